@@ -1,0 +1,36 @@
+"""What the package raises and warns when the cause lies with the input, not with the code."""
+
+import sys
+import warnings
+from typing import Any
+
+
+class ProxiqaError(Exception):
+    """A problem that the user can cure. The message names the cause; commands print it without a traceback."""
+
+
+class ProxiqaWarning(UserWarning):
+    """Something was dropped, skipped or looks wrong, and the work went on."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ProxiqaWarning, stacklevel=2)
+
+
+def first_line(error: BaseException) -> str:
+    """The gist of a library's error, to quote in a message of ours."""
+    lines = str(error).strip().splitlines()
+    return lines[0] if lines else type(error).__name__
+
+
+def show_warnings_plainly() -> None:
+    """Print our warnings as one line each, every time, without the source line that Python adds."""
+    usual = warnings.formatwarning
+
+    def plain(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> str:
+        if not issubclass(category, ProxiqaWarning):
+            return usual(message, category, *place, **options)
+        return "\r\033[K" * sys.stderr.isatty() + f"warning: {message}\n"  # clearing any progress bar
+
+    warnings.formatwarning = plain  # type: ignore[assignment]
+    warnings.simplefilter("always", ProxiqaWarning)

@@ -1,0 +1,109 @@
+import io
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageCms
+from support import photo, reference_data, save
+
+from proxiqa import ProxiqaError, ProxiqaWarning
+from proxiqa.ffmpeg import workspace
+from proxiqa.images import Picture, as_picture, find_images, read_picture, write_picture
+
+
+def ffmpeg_rgba(path, size):
+    import ffmpeg
+
+    with workspace() as space:
+        raw = space.run(ffmpeg.input(str(path.absolute())).output("-", format="rawvideo", pix_fmt="rgba"), megapixels=1)
+    return np.frombuffer(raw, np.uint8).reshape(*size, 4).astype(int)
+
+
+def test_every_kind_of_png_reads_as_ffmpeg_reads_it():
+    for path in find_images(reference_data("formats/png")):
+        picture = read_picture(path, quiet=True)
+        ours = np.asarray(picture.to_pillow().convert("RGBA"))
+        theirs = ffmpeg_rgba(path, ours.shape[:2])
+        assert np.abs(ours[..., :3] - theirs[..., :3]).max() <= 2, path.name
+        if path.name == "tbbn0g04.png":  # FFmpeg ignores the transparent level at 4 bits; it is white
+            assert np.array_equal(picture.alpha == 0, ours[..., 0] == 255)
+        else:
+            assert np.abs(ours[..., 3] - theirs[..., 3]).max() <= 1, path.name
+
+
+def test_public_jpeg_ppm_and_bmp_files():
+    folder = reference_data("formats/other")
+    upright, turned = (read_picture(folder / f"Landscape_{digit}.jpg").rgb for digit in (1, 6))
+    assert np.abs(upright.astype(int) - turned).mean() < 5
+    cmyk = read_picture(folder / "cymk.jpg").rgb
+    assert np.abs(cmyk - ffmpeg_rgba(folder / "cymk.jpg", cmyk.shape[:2])[..., :3]).mean() < 3
+    with pytest.warns(ProxiqaWarning, match="more than 8 bits"):
+        deep = read_picture(folder / "monkey16.ppm").rgb
+    assert np.abs(deep - ffmpeg_rgba(folder / "monkey16.ppm", deep.shape[:2])[..., :3]).max() <= 2
+    with pytest.raises(ProxiqaError, match="truncated"):
+        read_picture(folder / "incomplete_image.jpg")
+
+
+@pytest.mark.parametrize("name", ["a.PNG", "é ü.tiff", "a.bmp", "a.ppm", "a.webp"])
+def test_lossless_formats_round_trip(tmp_path, name):
+    write_picture(tmp_path / name, Picture(photo(31, 17)))
+    assert np.array_equal(read_picture(tmp_path / name).rgb, photo(31, 17))
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_content_decides_the_format(tmp_path):
+    save(tmp_path / "a.JPEG", photo(32, 32), format="PNG")
+    save(tmp_path / "b.png", photo(32, 32), format="AVIF", quality=95)
+    assert np.array_equal(read_picture(tmp_path / "a.JPEG").rgb, photo(32, 32))
+    assert np.abs(read_picture(tmp_path / "b.png").rgb.astype(int) - photo(32, 32)).mean() < 3
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".pgm"])
+def test_16_bit_grey_is_scaled_and_said(tmp_path, suffix):
+    grey = photo(16, 16)[..., 1]
+    with pytest.warns(ProxiqaWarning, match="more than 8 bits"):
+        picture = read_picture(save(tmp_path / f"a{suffix}", grey.astype(np.uint16) * 257))
+    assert np.array_equal(picture.rgb[..., 0], grey)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif"])
+def test_orientation_is_applied_once(tmp_path, suffix):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    path = save(tmp_path / f"a{suffix}", np.rot90(photo(40, 20)).copy(), exif=exif)
+    assert np.array_equal(read_picture(path).rgb, photo(40, 20))
+
+
+def test_icc_profiles(tmp_path):
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    swapped = srgb.replace(b"rXYZ", b"????").replace(b"bXYZ", b"rXYZ").replace(b"????", b"bXYZ")
+    rgb = photo(32, 32)
+    assert np.array_equal(read_picture(save(tmp_path / "a.png", rgb, icc_profile=srgb)).rgb, rgb)
+    converted = read_picture(save(tmp_path / "b.png", rgb, icc_profile=swapped)).rgb
+    assert np.abs(converted.astype(int) - rgb[..., ::-1]).max() <= 1
+    with pytest.warns(ProxiqaWarning, match="ICC"):
+        assert np.array_equal(read_picture(save(tmp_path / "c.png", rgb, icc_profile=b"nonsense")).rgb, rgb)
+
+
+def test_further_frames_are_mentioned(tmp_path):
+    path = save(tmp_path / "a.tif", photo(8, 8), save_all=True, append_images=[Image.new("RGB", (8, 8))])
+    with pytest.warns(ProxiqaWarning, match="first frame"):
+        assert np.array_equal(read_picture(path).rgb, photo(8, 8))
+
+
+@pytest.mark.parametrize("header", [b"P6 13000 13000 255 ", b"P6 90000 90000 255 ", b"P6 200000 1 255 "])
+def test_oversized_image_is_refused_from_its_header(tmp_path, header):
+    (tmp_path / "a.ppm").write_bytes(header)
+    with pytest.raises(ProxiqaError, match="limit of 150 megapixels"):
+        read_picture(tmp_path / "a.ppm")
+
+
+def test_images_in_memory_agree():
+    rgb = photo(9, 7)
+    buffer = io.BytesIO()
+    Image.fromarray(rgb).save(buffer, "PNG")
+    for image in (rgb, Image.open(buffer), torch.from_numpy(rgb).permute(2, 0, 1) / 255):
+        assert np.array_equal(as_picture(image).rgb, rgb)
+    for bad in (rgb / 255, torch.zeros(2, 3, 4, 4), b"bytes"):
+        with pytest.raises(ProxiqaError, match="expected"):
+            as_picture(bad)
