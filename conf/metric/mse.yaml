@@ -1,0 +1,2 @@
+# The baseline: squared error over RGB, trained without a proxy.
+_target_: proxiqa.metrics.psnr.Mse

@@ -1,0 +1,2 @@
+# PSNR over RGB.
+_target_: proxiqa.metrics.psnr.Psnr

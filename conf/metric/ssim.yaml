@@ -1,0 +1,2 @@
+# SSIM of luma, as libvmaf defines it.
+_target_: proxiqa.metrics.ssim.Ssim

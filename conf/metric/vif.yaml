@@ -1,0 +1,2 @@
+# Visual information fidelity, from libvmaf.
+_target_: proxiqa.metrics.vmaf.Vif

@@ -1,0 +1,1 @@
+"""Quality metrics: ``(reference, distorted)`` to one score an image."""

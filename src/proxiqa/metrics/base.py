@@ -1,0 +1,110 @@
+"""What every metric knows about itself."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from proxiqa.errors import ProxiqaError
+from proxiqa.plugins import source_digest
+
+
+class Metric(ABC):
+    """A full-reference metric. Subclasses implement :meth:`score`; users call the object.
+
+    Args:
+        name: the column or key under which scores are reported.
+        range: the lowest and the highest possible score; either may be infinite.
+        higher_is_better: the direction of the scale.
+        min_size: the least width and height that can be scored.
+        share: the part of the distortion term that training gives this metric by default; MSE gets the rest.
+    """
+
+    #: Whether :meth:`differentiable_score` works, which ``proxy=direct`` needs.
+    differentiable = False
+
+    def __init__(
+        self, name: str, range: Sequence[float], higher_is_better: bool = True, min_size: int = 1, share: float = 0.6
+    ) -> None:
+        try:
+            self.low, self.high = (float(end) for end in range)
+        except (TypeError, ValueError):
+            self.low = self.high = math.nan
+        if not self.low < self.high:
+            raise ProxiqaError(f"the range of {name} must be [lowest, highest], not {range}")
+        if not isinstance(higher_is_better, bool):
+            raise ProxiqaError(f"higher_is_better of {name} must be true or false, not {higher_is_better!r}")
+        self.name = str(name)
+        self.higher_is_better = higher_is_better
+        self.min_size = int(min_size)
+        self.share = share
+
+    @abstractmethod
+    def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        """N scores for two N×3×H×W batches that are already checked and rounded to 8 bits."""
+
+    def differentiable_score(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        """The same scores, or nearly, with a gradient."""
+        return self.score(reference, distorted)
+
+    def __call__(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        """Score N×3×H×W float RGB in [0, 1] as the 8-bit files that it would be saved as. Gives N doubles on the CPU."""
+        self.check(reference, distorted)
+        return self.score_rounded(round_to_8_bits(reference), round_to_8_bits(distorted))
+
+    def score_rounded(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        """:meth:`score`, with its result checked."""
+        with torch.no_grad(), torch.autocast(reference.device.type, enabled=False):
+            scores = self.score(reference, distorted)
+        scores = torch.as_tensor(scores).cpu().double().flatten()
+        if len(scores) != len(reference) or scores.isnan().any():
+            raise ProxiqaError(f"{self.name} must give one number an image, but gave {scores.tolist()}")
+        return scores
+
+    def check(self, reference: Tensor, distorted: Tensor) -> None:
+        for images in (reference, distorted):
+            if images.ndim != 4 or images.shape[1] != 3 or not len(images) or not images.is_floating_point():
+                raise ProxiqaError(f"expected N×3×H×W floats in [0, 1], got {images.dtype} {tuple(images.shape)}")
+            if not images.isfinite().all():
+                raise ProxiqaError(f"{self.name} cannot score an image with NaN or infinite values")
+        check_same_size(reference[:, 0].shape, distorted[:, 0].shape)
+        self.check_size(reference.shape[3], reference.shape[2])
+
+    def check_size(self, width: int, height: int) -> None:
+        if min(width, height) < self.min_size:
+            raise ProxiqaError(
+                f"{width}×{height} is too small for {self.name}, which needs {self.min_size} pixels a side"
+            )
+
+    def can_score(self, width: int, height: int) -> bool:
+        try:
+            self.check_size(width, height)
+        except ProxiqaError:
+            return False
+        return True
+
+    def for_crops(self, size: int) -> "Metric":
+        """The variant that labels square training crops. Most metrics are their own."""
+        return self
+
+    @property
+    def best(self) -> float:
+        return self.high if self.higher_is_better else self.low
+
+    def identity(self) -> str:
+        """Text that changes whenever the scores might, for use in a cache key."""
+        settings = {key: value for key, value in vars(self).items() if isinstance(value, str | int | float | list)}
+        return f"{type(self).__qualname__} {source_digest(type(self))} {sorted(settings.items())}"
+
+
+def round_to_8_bits(images: Tensor) -> Tensor:
+    return images.float().clamp(0, 1).mul(255).round().div(255)
+
+
+def check_same_size(reference: Sequence[int], distorted: Sequence[int]) -> None:
+    """Compare two batches' count, height and width."""
+    if tuple(reference) != tuple(distorted):
+        sizes = [f"{count} of " * (count > 1) + f"{width}×{height}" for count, height, width in (reference, distorted)]
+        raise ProxiqaError(f"the sizes differ: the reference is {sizes[0]} and the distorted image {sizes[1]}")

@@ -1,0 +1,62 @@
+"""Choosing metrics by name or by YAML file, and scoring with several at once."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+from proxiqa.errors import ProxiqaError, first_line
+from proxiqa.images import to_tensor
+from proxiqa.metrics.base import Metric, check_same_size
+from proxiqa.metrics.vmaf import LibvmafMetric, run_libvmaf
+from proxiqa.plugins import locate
+
+
+def load_metric(name: str) -> Metric:
+    """The metric that ``metric=NAME`` trains for, or the one that a YAML file describes with ``_target_``."""
+    known = {entry.name.removesuffix(".yaml"): entry for entry in (files("proxiqa.conf") / "metric").iterdir()}
+    if name not in known and not name.lower().endswith((".yaml", ".yml")):
+        raise ProxiqaError(f"unknown metric {name!r}; choose from {', '.join(sorted(known))}, or give a YAML file")
+    try:
+        settings = yaml.safe_load(known.get(name, Path(name)).read_bytes())
+    except (OSError, yaml.YAMLError) as error:
+        raise ProxiqaError(f"cannot read the metric {name}: {' '.join(str(error).split())}") from error
+    if not isinstance(settings, dict) or "_target_" not in settings:
+        raise ProxiqaError(f"{name} must name the metric's class in `_target_`")
+    try:
+        metric = locate(str(settings.pop("_target_")))(**settings)
+    except (TypeError, ValueError) as error:
+        raise ProxiqaError(f"the settings in {name} do not fit: {first_line(error)}") from error
+    if not isinstance(metric, Metric):
+        raise ProxiqaError(f"`_target_` in {name} is not a proxiqa.Metric; wrap a function in proxiqa.CallableMetric")
+    return metric
+
+
+def load_metrics(names: str) -> list[Metric]:
+    """The metrics in a comma-separated list."""
+    metrics = [load_metric(name) for name in dict.fromkeys(name.strip() for name in names.split(","))]
+    taken = ["reference", "distorted", "codec", "setting", "image", "bytes", "bpp"]  # other columns of the results
+    for metric in metrics:
+        if metric.name in taken:
+            raise ProxiqaError(f"the name {metric.name!r} is taken; give that metric another `name`")
+        taken.append(metric.name)
+    return metrics
+
+
+def score_pixels(metrics: Sequence[Metric], reference: np.ndarray, distorted: np.ndarray) -> dict[str, list[float]]:
+    """Every metric's scores for two N×H×W×3 uint8 batches. Those from libvmaf share one process and its features."""
+    check_same_size(reference.shape[:3], distorted.shape[:3])
+    for metric in metrics:
+        metric.check_size(reference.shape[2], reference.shape[1])
+    shared = [metric for metric in metrics if isinstance(metric, LibvmafMetric)]
+    others = [metric for metric in metrics if metric not in shared]
+    scores: dict[str, list[float]] = {metric.name: [] for metric in metrics}
+    for metric, result in zip(shared, run_libvmaf(shared, reference, distorted) if shared else ()):
+        scores[metric.name] = result.tolist()
+    for pair in zip(reference, distorted) if others else ():  # one at a time, which bounds the memory
+        tensors = [to_tensor(rgb) for rgb in pair]
+        for metric in others:
+            scores[metric.name].append(metric.score_rounded(*tensors).item())
+    return scores
