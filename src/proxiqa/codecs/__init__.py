@@ -1,0 +1,1 @@
+"""Codec networks, the model file and the ``.pxq`` container."""

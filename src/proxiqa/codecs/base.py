@@ -1,0 +1,111 @@
+"""The contract between a codec network and the code that trains it and writes its files."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from proxiqa.codecs.symbols import SymbolReader, SymbolWriter
+
+
+class Reconstruction(NamedTuple):
+    images: Tensor
+    #: The estimated size of each image's code.
+    bits: Tensor
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How an architecture is best optimised. It fills the keys of ``optimizer`` that the config leaves null."""
+
+    name: str = "adam"
+    lr: float = 1e-4
+    fine_tune_lr: float = 1e-4
+    warmup: int = 0
+
+
+class Codec(nn.Module, ABC):
+    """Analysis transform, entropy model and synthesis transform.
+
+    ``quality`` runs from 0 to 100, and a fixed-rate codec ignores it. The keyword arguments given to ``__init__`` are
+    stored in the model file and must be enough to build the same network again.
+    """
+
+    #: Every imported subclass that sets ``architecture``. A model file can choose among these and nothing else.
+    known: ClassVar[dict[str, type["Codec"]]] = {}
+
+    architecture: ClassVar[str]
+    recipe = Recipe()
+    #: Pixels to a latent position, each way.
+    stride = 16
+    #: Images are padded to a multiple of this.
+    alignment = 64
+    #: How far the transforms see, in pixels; a multiple of ``stride``. Tiles overlap by this much.
+    halo = 32
+    #: The λ at quality 0 and at quality 100, if one model serves all rates.
+    lmbda_range: tuple[float, float] | None = None
+    #: Whether every machine derives the same probabilities.
+    portable = True
+    #: The layout of weights and images in training.
+    training_format = torch.channels_last
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "architecture" in vars(cls):
+            Codec.known[cls.architecture] = cls
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__()
+        self.arguments = arguments
+
+    def forward(self, images: Tensor, quality: Tensor) -> Reconstruction:
+        """Code N×3×H×W images of any size at N qualities without writing bits. In ``eval`` mode the rounding is real."""
+        height, width = images.shape[2:]
+        if height % self.alignment or width % self.alignment:
+            images = F.pad(images, (0, -width % self.alignment, 0, -height % self.alignment), mode="replicate")
+        images = images.contiguous(memory_format=self.training_format)
+        latent, bits = self.quantise(self.analyse(images, quality), quality)
+        return Reconstruction(self.synthesise(latent, quality)[:, :, :height, :width], bits)
+
+    @abstractmethod
+    def analyse(self, images: Tensor, quality: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def synthesise(self, latent: Tensor, quality: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def quantise(self, latent: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
+        """The latent as the decoder will see it, and the bits of each image, both with gradients."""
+
+    @abstractmethod
+    def write(self, latent: Tensor, quality: float, writer: SymbolWriter) -> Tensor:
+        """Entropy-code one latent. A variable-rate codec must return what :meth:`read` will."""
+
+    @abstractmethod
+    def read(self, height: int, width: int, quality: float, reader: SymbolReader) -> Tensor:
+        """Decode a latent of ``height`` × ``width`` positions."""
+
+    def initialise(self, images: Tensor) -> None:
+        """Adapt fresh weights to a sample of the training crops."""
+
+    def update(self) -> None:
+        """Bring the entropy tables in line with the weights. It is called before validation and before export."""
+
+    def prepare_coding(self) -> None:
+        """Check the loaded tables and derive what :meth:`write` and :meth:`read` need. Raises ValueError if it cannot."""
+
+    def slow_parameters(self) -> list[nn.Parameter]:
+        """Parameters that start near their optimum and train at a fraction of the learning rate."""
+        return []
+
+    def lmbda(self, quality: Tensor, fixed: float) -> Tensor:
+        """The weight of distortion at each quality; ``fixed`` for a fixed-rate codec."""
+        low, high = self.lmbda_range or (fixed, fixed)
+        return low * (high / low) ** (quality / 100)
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        return {"architecture": self.architecture, "arguments": self.arguments}

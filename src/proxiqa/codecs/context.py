@@ -1,0 +1,114 @@
+"""The entropy model of ``lite``: a small hyperprior, then passes over channel groups and the colours of a checkerboard.
+
+One walk serves training, encoding and decoding, and is exact once its layers are in fixed point.
+Values are N×H×W×C, or N×P×C for the P positions of one colour.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from proxiqa.codecs.exact import fixed_value
+from proxiqa.codecs.layers import Block, zeroed
+
+#: The first latent channels hold the blocks' mean colour. The first hyper channels are their thumbnail.
+MEANS = 3
+#: Latent positions to a hyper position, each way.
+HYPER_STRIDE = 4
+
+
+class Pass(NamedTuple):
+    """What is known before the symbols at ``positions`` of ``channels`` are coded."""
+
+    channels: slice
+    positions: Tensor
+    mean: Tensor
+    level: Tensor
+    step: Tensor
+
+
+class Steps(NamedTuple):
+    """A quality as the entropy model sees it, each N×1×1 or N×1×C."""
+
+    tone: Tensor
+    latent: Tensor
+    thumbnail: Tensor
+
+
+class ContextModel(nn.Module):
+    magnitudes: Tensor
+
+    def __init__(self, groups: Sequence[int], hyper: int, width: int) -> None:
+        super().__init__()
+        self.groups = list(groups)
+        sizes = [size for size in groups for _ in range(2)]
+        self.hyper_level = nn.Parameter(torch.tensor([3.9, 2.4, 1.9] + [1.4] * (hyper - MEANS)))
+        self.hyper_slope = nn.Parameter(torch.tensor([0.7] * MEANS + [0.0] * (hyper - MEANS)))
+        self.level = nn.Parameter(torch.zeros(sum(groups)))
+        self.slope = nn.Parameter(torch.zeros(sum(groups)))
+        self.expand = nn.Sequential(
+            nn.Conv2d(hyper, 4 * width, 3, padding=1),
+            nn.PixelShuffle(2),
+            nn.ReLU(),
+            nn.Conv2d(width, 4 * width, 1),
+            nn.PixelShuffle(2),
+        )
+        self.tone = nn.Parameter(torch.zeros(width))
+        self.blocks = nn.ModuleList(Block(width, width) for _ in sizes)
+        self.heads = nn.ModuleList(zeroed(nn.Linear(width, 2 * size)) for size in sizes)
+        self.embeddings = nn.ModuleList(nn.Linear(2 * size, width, bias=False) for size in sizes[:-1])
+        self.neighbours = zeroed(nn.Conv2d(groups[0], groups[0], 3, padding=1, bias=False))
+        # 1.5·ln(1 + k) in 256ths: a symbol's size, on the scale of levels.
+        self.register_buffer("magnitudes", torch.tensor([round(384 * math.log1p(k)) / 256 for k in range(256)]))
+
+    def hyper_levels(self, steps: Steps) -> Tensor:
+        """N×C×1×1."""
+        return (self.hyper_level + self.hyper_slope * steps.tone)[:, 0, :, None, None]
+
+    def forward(self, hyper: Tensor, steps: Steps, code: Callable[[Pass], Tensor]) -> Tensor:
+        """The latent, from N×C×h×w hyper symbols and from the symbols that ``code`` gives for each pass in turn."""
+        settle = fixed_value if hyper.dtype == torch.float64 else lambda values: values
+        thumbnail = settle(hyper[:, :MEANS] * steps.thumbnail[..., None])
+        state = self.expand(torch.cat([thumbnail, hyper[:, MEANS:] / 2], dim=1)).permute(0, 2, 3, 1)
+        state = (state + (self.tone * steps.tone)[:, None]).contiguous()
+        size = state.shape[1:3]
+        base = F.interpolate(thumbnail, scale_factor=HYPER_STRIDE, mode="bilinear").flatten(2).transpose(1, 2)
+        base = F.pad(base, (0, self.groups[0] - MEANS))
+        order = _checkerboard(*size, hyper.device)
+        levels = self.level + self.slope * steps.tone
+
+        parts: list[Tensor] = []
+        for number, (block, head) in enumerate(zip(self.blocks, self.heads)):
+            group, colour = divmod(number, 2)
+            channels = slice(sum(self.groups[:group]), sum(self.groups[: group + 1]))
+            positions = order[colour]
+            state = block(state).flatten(1, 2)
+            mean, level = head(state.index_select(1, positions)).chunk(2, dim=2)
+            mean = mean / 4
+            if number == 1:  # the mean colour needs a linear prediction, finer than ReLU units give
+                detail = torch.zeros_like(base).index_copy(1, order[0], parts[0] - base.index_select(1, order[0]))
+                base = base + self.neighbours(detail.unflatten(1, size).permute(0, 3, 1, 2)).flatten(2).transpose(1, 2)
+            if group == 0:
+                mean = mean + base.index_select(1, positions)
+            coded = Pass(
+                channels, positions, settle(mean), 2 * level + levels[..., channels], steps.latent[..., channels]
+            )
+            symbols = code(coded)
+            parts.append(torch.addcmul(coded.mean, symbols.to(coded.mean), coded.step))
+            if number < len(self.embeddings):
+                magnitudes = self.magnitudes.take(symbols.detach().abs().clamp(max=255).long())
+                news = self.embeddings[number](torch.cat([parts[-1], magnitudes], dim=2))
+                state = state.index_add(1, positions, news).unflatten(1, size)
+        colours = torch.cat([torch.cat(parts[colour::2], dim=2) for colour in range(2)], dim=1)
+        return colours.index_select(1, order.flatten().argsort()).unflatten(1, size)
+
+
+def _checkerboard(height: int, width: int, device: torch.device) -> Tensor:
+    """2×P: the positions whose row and column sum to an odd number, then the others, each in reading order."""
+    rows = torch.arange(height, device=device)[:, None]
+    starts = rows * width + torch.arange(0, width, 2, device=device)
+    return torch.stack([starts + 1 - rows % 2, starts + rows % 2]).flatten(1)

@@ -1,0 +1,219 @@
+"""``lite``: one small model for every rate, which is a working transform codec before its first step.
+
+A lapped linear transform starts as the principal components of 8×8 blocks. Residual blocks on either side of the
+quantiser start as the identity. The quality sets the quantiser's step and conditions every part.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from decimal import Context, Decimal
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from proxiqa.codecs import logistic
+from proxiqa.codecs.base import Codec, Recipe
+from proxiqa.codecs.context import HYPER_STRIDE, MEANS, ContextModel, Pass, Steps
+from proxiqa.codecs.exact import exact_copy, fixed_value, fixed_weight
+from proxiqa.codecs.layers import RateBlock
+from proxiqa.codecs.symbols import LIMIT, TOTAL, SymbolReader, SymbolWriter, Tables
+from proxiqa.errors import ProxiqaError
+
+_BLOCK = 8
+_GREY = 0.45
+# The step at quality 50 for pixels in [0, 1], and the logarithm of its change from there to either end. At high rates
+# the best step is √(18 / (λ·255²·ln 2)), which ties these to Lite.lmbda_range.
+_STEP, _STEP_SLOPE = 0.168, 1.5
+_THUMBNAIL_STEP, _THUMBNAIL_SLOPE = 1 / 3, 0.7
+_HYPER_GAIN = 3
+_MAX_BLOCKS = 32
+
+
+class Lite(Codec):
+    """
+    Args:
+        groups: the latent channels, from the strongest, in the groups that are coded one after another.
+        encoder_blocks, decoder_blocks: residual blocks on each side.
+        hidden: the width of their perceptrons.
+        hyper: hyper-latent channels.
+        context: the width of the entropy model.
+    """
+
+    architecture = "lite"
+    recipe = Recipe("soap", lr=4e-3, fine_tune_lr=1e-3, warmup=30)
+    stride = _BLOCK
+    alignment = _BLOCK * HYPER_STRIDE
+    lmbda_range = (0.0007, 0.28)
+    #: The size of a unit of each latent channel, in the pixels' unit. It evens out the channels for the networks.
+    units: Tensor
+
+    def __init__(
+        self,
+        groups: Sequence[int] = (8, 24, 64),
+        encoder_blocks: int = 3,
+        decoder_blocks: int = 3,
+        hidden: int = 192,
+        hyper: int = 12,
+        context: int = 64,
+    ) -> None:
+        sizes = {"hidden": hidden, "hyper": hyper, "context": context}
+        super().__init__(groups=list(groups), encoder_blocks=encoder_blocks, decoder_blocks=decoder_blocks, **sizes)
+        channels, depth = sum(groups), max(encoder_blocks, decoder_blocks)
+        if min(groups[0], hyper) < MEANS or channels > 3 * _BLOCK**2 or max(depth, len(groups)) > _MAX_BLOCKS:
+            raise ProxiqaError(
+                "lite needs 3 or more channels in hyper and its first group, 192 at most, and 32 blocks at most"
+            )
+        self.halo = _BLOCK * (depth + 1)
+        # A 16×16 kernel with stride 8, as a 2×2 kernel on blocks, which CPUs run much faster.
+        self.transform = nn.Conv2d(3 * _BLOCK**2, channels, 2, bias=False)
+        self.inverse = nn.Conv2d(channels, 3 * _BLOCK**2, 2, padding=1, bias=False)
+        self.encoder = nn.ModuleList(RateBlock(channels, hidden) for _ in range(encoder_blocks))
+        self.decoder = nn.ModuleList(RateBlock(channels, hidden) for _ in range(decoder_blocks))
+        self.encoder_gain = nn.Parameter(torch.zeros(channels))
+        self.decoder_gain = nn.Parameter(torch.zeros(channels))
+        self.summarise = nn.Sequential(
+            nn.Conv2d(groups[0] + channels, context, 1),
+            nn.ReLU(),
+            nn.Conv2d(context, context, 2, stride=2),
+            nn.ReLU(),
+            nn.Conv2d(context, hyper, 4, stride=2, padding=1),
+        )
+        self.context = ContextModel(groups, hyper, context)
+        self.tables = Tables()
+        self.register_buffer("units", torch.ones(channels))
+
+    @torch.no_grad()
+    def initialise(self, images: Tensor) -> None:
+        images = images[:, :, : images.shape[2] // _BLOCK * _BLOCK, : images.shape[3] // _BLOCK * _BLOCK]
+        blocks = _to_blocks(images - _GREY).permute(0, 2, 3, 1).flatten(0, 2).double()
+        moments = blocks.T @ blocks / len(blocks) + 1e-7 * torch.eye(blocks.shape[1])
+        # The mean colours come first whatever their variance, since the hyperprior predicts those channels.
+        colours = torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64)
+        flat = F.normalize(colours.repeat(1, _BLOCK**2), dim=1).T
+        rest = torch.eye(len(flat)) - flat @ flat.T
+        basis = torch.cat([flat, torch.linalg.eigh(rest @ moments @ rest).eigenvectors.flip(1)], dim=1)[
+            :, : len(self.units)
+        ]
+        deviations = (basis * (moments @ basis)).sum(dim=0).sqrt().float()
+        patches = basis.T.reshape(-1, _BLOCK, _BLOCK, 3).permute(0, 3, 1, 2).float()
+        kernel = _to_blocks(F.pad(patches, (_BLOCK // 2,) * 4))
+        self.transform.weight.copy_(kernel)
+        self.inverse.weight.copy_(kernel.transpose(0, 1).flip(2, 3))
+        self.units.copy_(0.52 * deviations.clamp(min=2e-3) ** 0.75)
+        self.context.level.copy_((1.4 * deviations / _STEP).log())
+        self.context.slope.fill_(_STEP_SLOPE)
+
+    def slow_parameters(self) -> list[nn.Parameter]:
+        return [*self.transform.parameters(), *self.inverse.parameters()]
+
+    def analyse(self, images: Tensor, quality: Tensor) -> Tensor:
+        tone = _tone(quality)[:, None, None, None]
+        blocks = _to_blocks(F.pad(images - _GREY, (_BLOCK // 2,) * 4, mode="replicate"))
+        with torch.autocast(images.device.type, enabled=False):  # half precision is too coarse for the mean colour
+            values = self.transform(blocks).permute(0, 2, 3, 1) / self.units
+        for block in self.encoder:
+            values = block(values, tone)
+        return (values * torch.exp(self.encoder_gain * tone)).permute(0, 3, 1, 2)
+
+    def synthesise(self, latent: Tensor, quality: Tensor) -> Tensor:
+        tone = _tone(quality)[:, None, None, None]
+        values = latent.permute(0, 2, 3, 1) * torch.exp(self.decoder_gain * tone)
+        for block in self.decoder:
+            values = block(values, tone)
+        with torch.autocast(latent.device.type, enabled=False):
+            images = _from_blocks(self.inverse((values * self.units).permute(0, 3, 1, 2)))
+        margin = _BLOCK // 2
+        return images[:, :, margin:-margin, margin:-margin] + _GREY
+
+    def _hyper(self, latent: Tensor, steps: Steps) -> Tensor:
+        """The hyper-latent before rounding."""
+        sizes = torch.log1p((latent / steps.latent.transpose(1, 2)[..., None]).abs())
+        hyper = _HYPER_GAIN * self.summarise(torch.cat([latent[:, : self.context.groups[0]], sizes], dim=1))
+        thumbnail = F.avg_pool2d(latent[:, :MEANS], HYPER_STRIDE) / steps.thumbnail[..., None]
+        return torch.cat([hyper[:, :MEANS] + thumbnail, hyper[:, MEANS:]], dim=1)
+
+    def quantise(self, latent: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
+        tone = _tone(quality)[:, None, None]
+        step = _STEP * torch.exp(-_STEP_SLOPE * tone) / self.units
+        steps = Steps(tone, step, _THUMBNAIL_STEP * torch.exp(-_THUMBNAIL_SLOPE * tone))
+        rows = latent.permute(0, 2, 3, 1).flatten(1, 2)
+        costs = []
+
+        def straight_through(symbols: Tensor, residual: Tensor, inverse: Tensor) -> Tensor:
+            bits = logistic.bits(symbols, residual, inverse).flatten(1)
+            costs.append((bits if self.training else bits.clamp(max=math.log2(TOTAL))).sum(dim=1))  # as the tables do
+            return symbols + (residual - residual.detach())
+
+        def code(known: Pass) -> Tensor:
+            residual = (rows[..., known.channels].index_select(1, known.positions) - known.mean) / known.step
+            inverse = logistic.sharpness(known.level)
+            return straight_through(logistic.choose(residual.detach(), inverse.detach()), residual, inverse)
+
+        with torch.autocast(latent.device.type, enabled=False):
+            hyper = self._hyper(latent, steps)
+            hyper = straight_through(
+                hyper.detach().round(), hyper, logistic.sharpness(self.context.hyper_levels(steps))
+            )
+            decoded = self.context(hyper, steps, code)
+        return decoded.permute(0, 3, 1, 2), torch.stack(costs).sum(dim=0)
+
+    def update(self) -> None:
+        self.tables.fill(logistic.table_probabilities())
+
+    def prepare_coding(self) -> None:
+        self.tables.prepare(logistic.TABLE_COUNT)
+        exact = exact_copy(self.context)
+        # Bound methods, so that the copy does not become a submodule and enter the model file.
+        self._exact_walk: Callable[[Tensor, Steps, Callable[[Pass], Tensor]], Tensor] = exact.forward
+        self._exact_hyper_levels: Callable[[Steps], Tensor] = exact.hyper_levels
+
+    def _exact_steps(self, quality: float) -> Steps:
+        tone = fixed_value(torch.tensor([[[quality / 50 - 1]]], dtype=torch.float64))
+
+        def decay(start: float, slope: float) -> Tensor:
+            # Decimal's exp is correctly rounded, which the C library's is not.
+            return torch.full_like(tone, start * float(Context(prec=20).exp(Decimal(-slope * tone.item()))))
+
+        latent = fixed_weight(decay(_STEP, _STEP_SLOPE) / self.units.cpu().double())
+        return Steps(tone, latent, fixed_weight(decay(_THUMBNAIL_STEP, _THUMBNAIL_SLOPE)))
+
+    def write(self, latent: Tensor, quality: float, writer: SymbolWriter) -> Tensor:
+        steps = self._exact_steps(quality)
+        rows = latent.permute(0, 2, 3, 1).flatten(1, 2)
+
+        def code(known: Pass) -> Tensor:
+            values = rows[..., known.channels].index_select(1, known.positions)
+            residual = values.sub_(known.mean.float()).div_(known.step.float())
+            symbols = logistic.choose(residual, logistic.sharpness(known.level.float())).clamp_(-LIMIT, LIMIT).int()
+            writer.write(symbols, logistic.table_index(known.level), self.tables)
+            return symbols
+
+        hyper = self._hyper(latent.to(self.units), Steps._make(part.to(self.units) for part in steps))
+        hyper = hyper.round().clamp(-LIMIT, LIMIT).cpu()
+        writer.write(hyper, logistic.table_index(self._exact_hyper_levels(steps)).expand(hyper.shape), self.tables)
+        return self._exact_walk(hyper.double(), steps, code).permute(0, 3, 1, 2)
+
+    def read(self, height: int, width: int, quality: float, reader: SymbolReader) -> Tensor:
+        steps = self._exact_steps(quality)
+        indexes = logistic.table_index(self._exact_hyper_levels(steps))
+        hyper = reader.read(indexes.expand(-1, -1, height // HYPER_STRIDE, width // HYPER_STRIDE), self.tables)
+        latent = self._exact_walk(
+            hyper.double(), steps, lambda known: reader.read(logistic.table_index(known.level), self.tables)
+        )
+        return latent.permute(0, 3, 1, 2)
+
+
+def _tone(quality: Tensor) -> Tensor:
+    return quality / 50 - 1
+
+
+def _to_blocks(images: Tensor) -> Tensor:
+    """N×3×H×W to N×192×H/8×W/8, with a block's pixels in reading order and colour last, as they lie in memory."""
+    pixels = images.permute(0, 2, 3, 1).unflatten(2, (-1, _BLOCK)).unflatten(1, (-1, _BLOCK))
+    return pixels.transpose(2, 3).flatten(3).permute(0, 3, 1, 2)
+
+
+def _from_blocks(blocks: Tensor) -> Tensor:
+    pixels = blocks.permute(0, 2, 3, 1).unflatten(3, (_BLOCK, _BLOCK, 3)).transpose(2, 3)
+    return pixels.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)

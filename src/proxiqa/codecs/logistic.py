@@ -1,0 +1,56 @@
+"""The distribution of ``lite``'s symbols: a logistic, named by one number called its level.
+
+The inverse of its scale is ``4·softplus(−level)``. So for wide distributions the level is the logarithm of the scale, and
+for narrow ones it is linear in the logarithm of the chance of a symbol other than 0. A network learns both with ease.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_LOWEST, _HIGHEST, _PER_UNIT = -8, 6, 8
+TABLE_COUNT = (_HIGHEST - _LOWEST) * _PER_UNIT + 1
+_REACH = 2048
+_BITS_PER_NAT = 1 / math.log(2)
+# Rounding 1 down to 0 saves sharpness/2 nats, and the step is chosen so that a squared step of error is worth 6 nats.
+_DEAD_ZONE, _WIDEST_DEAD_ZONE = 1 / 24, 0.6
+_SLOPE_SCALE_FLOOR = 0.03
+
+
+def sharpness(level: Tensor) -> Tensor:
+    """The inverse of the scale."""
+    return 4 * F.softplus(-level) + 1e-3
+
+
+def _nats(symbols: Tensor, inverse: Tensor) -> Tensor:
+    """``−ln(σ((k + ½)/s) − σ((k − ½)/s))``, in a form that stays finite far out in the tails."""
+    size = symbols.abs()
+    return F.softplus((size - 0.5) * inverse) + F.softplus((-0.5 - size) * inverse) - (-torch.expm1(-inverse)).log()
+
+
+def choose(residual: Tensor, inverse: Tensor) -> Tensor:
+    """Round toward the symbol that costs least in rate plus distortion: the rarer other symbols are, the more to 0."""
+    dead_zone = (inverse * _DEAD_ZONE).clamp(max=_WIDEST_DEAD_ZONE)
+    return (residual.abs() + (0.5 - dead_zone)).floor().clamp(min=0).copysign(residual)
+
+
+def bits(symbols: Tensor, residual: Tensor, inverse: Tensor) -> Tensor:
+    """The true cost of each symbol, with the gradient that ``residual`` would get on average under added noise.
+
+    Fitting the distribution to real symbols and not to noisy ones matters most at low rates, where nearly all are 0.
+    """
+    with torch.no_grad():
+        scale = 1 / inverse + _SLOPE_SCALE_FLOOR
+        slope = torch.tanh(residual * torch.rsqrt(1 + 4 * scale * scale)) / scale
+    return _BITS_PER_NAT * (_nats(symbols, inverse) + slope * (residual - residual.detach()))
+
+
+def table_index(level: Tensor) -> Tensor:
+    return level.mul(_PER_UNIT).round_().clamp_(_LOWEST * _PER_UNIT, _HIGHEST * _PER_UNIT).short() - _LOWEST * _PER_UNIT
+
+
+def table_probabilities() -> Tensor:
+    levels = torch.linspace(_LOWEST, _HIGHEST, TABLE_COUNT, dtype=torch.float64)
+    return torch.exp(-_nats(torch.arange(-_REACH, _REACH + 1), sharpness(levels)[:, None]))

@@ -1,0 +1,72 @@
+"""Searching a variable-rate model's qualities for a file size or for a score."""
+
+import math
+from collections.abc import Callable
+
+from proxiqa.codecs.container import QUALITY_STEPS
+from proxiqa.errors import ProxiqaError, warn
+from proxiqa.metrics.base import Metric
+
+_TOP = 100 * QUALITY_STEPS
+_PROMISED = 0.98  # of the rate that was asked for
+_GOOD_ENOUGH = 0.995
+_NEIGHBOURS = 40
+
+
+def under_rate(code: Callable[[float], bytes], bpp: float, pixels: int) -> bytes:
+    """The largest file found that does not exceed ``bpp``."""
+    budget = bpp * pixels / 8
+    files: dict[int, bytes] = {}
+
+    def size(step: int) -> int:
+        if step not in files:
+            files[step] = code(step / QUALITY_STEPS)
+        return len(files[step])
+
+    def best() -> bytes:
+        return max((file for file in files.values() if len(file) <= budget), key=len)
+
+    low, high = 0, _TOP
+    if size(low) > budget:
+        raise ProxiqaError(f"{bpp:g} bpp cannot be reached: quality 0 already takes {8 * size(low) / pixels:.4f} bpp")
+    if size(high) <= budget:
+        low = high
+    while high - low > 1 and size(low) < _GOOD_ENOUGH * budget:
+        # The size is nearly exponential in the quality. Staying off the ends bounds the steps when it is not.
+        guess = math.log((1 + _GOOD_ENOUGH) / 2 * budget / size(low)) / math.log(size(high) / size(low))
+        step = min(max(low + round(min(max(guess, 0.05), 0.95) * (high - low)), low + 1), high - 1)
+        low, high = (step, high) if size(step) <= budget else (low, step)
+    if low < _TOP:
+        # The size of a small file jitters, so a neighbouring quality may land in a gap that the search jumped.
+        for distance in range(1, _NEIGHBOURS):
+            if len(best()) < _PROMISED * budget:
+                size(min(max(low + 7 * distance * (-1) ** distance, 0), _TOP))
+    if len(best()) < _PROMISED * budget:
+        limit = "quality 100" if low == _TOP else "the nearest file under it"
+        warn(f"{bpp:g} bpp cannot be reached: {limit} takes only {8 * len(best()) / pixels:.4f} bpp")
+    return best()
+
+
+def reaching_score(trial: Callable[[float], tuple[bytes, float]], metric: Metric, target: float) -> bytes:
+    """The smallest file found whose score is ``target`` or better, by bisection to a tenth of a quality unit."""
+    passed: list[bytes] = []
+    scores: dict[int, float] = {}
+
+    def passes(step: int) -> bool:
+        file, scores[step] = trial(step / QUALITY_STEPS)
+        reached = scores[step] >= target if metric.higher_is_better else scores[step] <= target
+        if reached:
+            passed.append(file)
+        return reached
+
+    if passes(0):
+        return passed[0]
+    # A score near the top of its scale may peak below quality 100.
+    high = next((step for step in (_TOP, _TOP * 9 // 10, _TOP * 3 // 4) if passes(step)), None)
+    if high is None:
+        raise ProxiqaError(f"{metric.name}={target:g} cannot be reached: quality 100 scores {scores[_TOP]:.5g}")
+    low = 0
+    while high - low > QUALITY_STEPS // 10:
+        middle = (low + high) // 2
+        low, high = (low, middle) if passes(middle) else (middle, high)
+    return min(passed, key=len)

@@ -1,0 +1,36 @@
+"""Finding a model file from what the user calls it, or from the fingerprint in a ``.pxq`` file."""
+
+import os
+from pathlib import Path
+
+from proxiqa.codecs.model_file import read_info
+from proxiqa.errors import ProxiqaError
+
+DEFAULT_MODEL = "lite-vmaf"
+RUN_MODEL = "model.safetensors"
+
+# Files made with a shipped model must decode for ever: a model that is replaced stays here under another name.
+_FOLDER = Path(__file__).parent / "weights"
+
+
+def shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_FOLDER.glob("*.safetensors"))}
+
+
+def shipped_name(fingerprint: str) -> str | None:
+    return next((name for name, path in shipped_models().items() if read_info(path).fingerprint == fingerprint), None)
+
+
+def find_model(model: str | os.PathLike[str]) -> Path:
+    """The file of a model given as a file, a run folder or a shipped name. ``./NAME`` is always a path."""
+    shipped = shipped_models()
+    if isinstance(model, str) and model in shipped:
+        return shipped[model]
+    path = Path(model).expanduser()
+    if path.is_dir():
+        if not (path / RUN_MODEL).is_file():
+            raise ProxiqaError(f"the folder {path} holds no {RUN_MODEL}; if its run is unfinished, resume it")
+        return path / RUN_MODEL
+    if not path.is_file():
+        raise ProxiqaError(f"there is no model {path}; give a model file, a run folder or one of: {', '.join(shipped)}")
+    return path

@@ -1,0 +1,143 @@
+"""Any other CompressAI image architecture, coded by its own ``compress`` and ``decompress``.
+
+Its probabilities come from floating-point arithmetic, so another machine may derive different ones. The symbols are
+therefore checksummed as they pass, and a mismatch ends in an error, not in a picture.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import compressai.models
+import numpy as np
+import torch
+from compressai.entropy_models import EntropyModel
+from compressai.registry import MODELS
+from torch import Tensor, nn
+
+from proxiqa.codecs.compressai_base import CompressAIBase
+from proxiqa.codecs.symbols import MismatchError, SymbolReader, SymbolWriter
+from proxiqa.errors import ProxiqaError
+
+_LENGTH_BYTES = 4
+
+
+class _Keep(nn.Module):
+    """Stands in for ``g_s`` and keeps the latent, which ``decompress`` would otherwise clip to [0, 1]."""
+
+    def forward(self, latent: Tensor) -> Tensor:
+        self.latent = latent
+        return latent.clone()
+
+
+def _map_strings(strings: Any, change: Callable[[bytes], Any]) -> Any:
+    return change(strings) if isinstance(strings, bytes) else [_map_strings(item, change) for item in strings]
+
+
+class CompressAICodec(CompressAIBase):
+    """The architecture that CompressAI registers as ``name``, built from ``arguments`` such as ``N`` and ``M``."""
+
+    architecture = "compressai"
+    portable = False
+    halo = 192
+    # In channels-last, torch's CPU gradient of cheng2020's strided 1×1 convolution corrupts the heap.
+    training_format = torch.contiguous_format
+
+    def __init__(self, name: str, **arguments: Any) -> None:
+        if name not in MODELS:
+            raise ProxiqaError(f"CompressAI has no architecture {name!r}; it has {', '.join(sorted(MODELS))}")
+        network = MODELS[name](**arguments)
+        if not (hasattr(network, "g_a") and hasattr(network, "g_s")) or "vbr" in name:
+            raise ProxiqaError(f"{name} is not a fixed-rate image codec with the transforms g_a and g_s")
+        super().__init__(network, name=name, **arguments)
+        with torch.no_grad():
+            self._channels, rows = network.g_a(torch.zeros(1, 3, self.alignment, self.alignment)).shape[1:3]
+        self.stride = self.alignment // rows
+        self._layouts: dict[tuple[int, int], dict[str, Any]] = {}
+        self.register_load_state_dict_pre_hook(self._resize_tables)
+
+    @staticmethod
+    def _resize_tables(codec: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+        for name, buffer in codec.named_buffers():
+            if prefix + name in state and name.endswith(("_quantized_cdf", "_offset", "_cdf_length", "scale_table")):
+                buffer.resize_(state[prefix + name].shape)
+
+    def _coders(self) -> list[Any]:
+        return [module for module in self.network.modules() if isinstance(module, EntropyModel)]
+
+    def update(self) -> None:
+        self.update_quantiles()
+        self.network.update(force=True)
+
+    def prepare_coding(self) -> None:
+        # CompressAI's native coder trusts these tables.
+        for coder in self._coders():
+            expected = getattr(coder, "channels", None) or len(coder.scale_table)
+            rows, lengths = coder._quantized_cdf.tolist(), coder._cdf_length.tolist()
+            if not len(rows) == len(lengths) == len(coder._offset) == expected > 0 or not all(
+                3 <= length <= len(row) and row[0] == 0 and row[length - 1] == 2**16 and np.diff(row[:length]).min() > 0
+                for row, length in zip(rows, lengths)
+            ):
+                raise ValueError("its entropy tables do not fit the network")
+
+    @contextmanager
+    def _noting(self, method: str, stream: SymbolWriter | SymbolReader) -> Iterator[None]:
+        """Pass to the checksum every symbol that leaves ``quantize`` or enters ``dequantize``."""
+
+        def spy(original: Callable[..., Tensor]) -> Callable[..., Tensor]:
+            def noting(inputs: Tensor, *arguments: Any, **options: Any) -> Tensor:
+                symbols = inputs.int().clone() if method == "dequantize" else None
+                result = original(inputs, *arguments, **options)
+                if symbols is not None or not result.is_floating_point():
+                    stream.note((result if symbols is None else symbols).flatten().cpu().numpy())
+                return result
+
+            return noting
+
+        for coder in self._coders():
+            setattr(coder, method, spy(getattr(coder, method)))
+        try:
+            yield
+        finally:
+            for coder in self._coders():
+                delattr(coder, method)
+
+    def _layout(self, height: int, width: int) -> dict[str, Any]:
+        """The nesting of strings and the shape that ``compress`` returns for a latent of this size."""
+        if isinstance(self.network, compressai.models.ScaleHyperprior):
+            return {"strings": [[b""], [b""]], "shape": (height // 4, width // 4)}
+        if (height, width) not in self._layouts:
+            blank = next(self.parameters()).new_zeros(1, self._channels, height, width)
+            coded = self.entropy_model().compress(blank)
+            self._layouts[height, width] = {key: coded[key] for key in ("strings", "shape")}
+        return self._layouts[height, width]
+
+    def write(self, latent: Tensor, quality: float, writer: SymbolWriter) -> Tensor:
+        def put(string: bytes) -> None:
+            writer.write_uniform(np.frombuffer(len(string).to_bytes(_LENGTH_BYTES) + string, np.uint8), 8)
+
+        with self._noting("quantize", writer):
+            coded = self.entropy_model().compress(latent.to(next(self.parameters()).device).contiguous())
+        _map_strings(coded["strings"], put)
+        return latent  # only the search for a target needs the decoder's latent, and a fixed-rate codec has none
+
+    def read(self, height: int, width: int, quality: float, reader: SymbolReader) -> Tensor:
+        def take(_: bytes) -> bytes:
+            length = int.from_bytes(reader.read_uniform(_LENGTH_BYTES, 8).astype(np.uint8).tobytes())
+            if length > reader.size:
+                raise MismatchError
+            # The native decoder never checks for the end of its input. Once astray it reads at most a word a symbol,
+            # and 15 more for each word of an escape's length; these zeros keep it inside the buffer.
+            slack = 16 * length + 8 * self._channels * height * width + 1024
+            return reader.read_uniform(length, 8).astype(np.uint8).tobytes() + bytes(slack)
+
+        layout = self._layout(height, width)
+        view = self.entropy_model()
+        view._modules["g_s"] = keep = _Keep()
+        strings = _map_strings(layout["strings"], take)
+        with self._noting("dequantize", reader):
+            try:
+                view.decompress(strings, layout["shape"])
+            except (RuntimeError, ValueError, OverflowError) as error:
+                raise MismatchError from error
+        return keep.latent

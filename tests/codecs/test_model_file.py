@@ -1,0 +1,75 @@
+import json
+import pickle
+
+import pytest
+import safetensors.torch
+import torch
+from support import photo
+
+from proxiqa import ProxiqaError, load_model
+from proxiqa.codecs.model_file import fingerprint, read_info
+
+
+@pytest.fixture
+def altered(trained, tmp_path):
+    """A copy of a model with other metadata or tensors, and a fingerprint to match unless one is given."""
+
+    def alter(codec="bls", tensors=(), **changes):
+        source = trained(codec) / "model.safetensors"
+        with safetensors.safe_open(source, "pt") as file:
+            metadata = {**file.metadata(), **changes.pop("metadata", {})}
+        tensors = {**safetensors.torch.load_file(source), **dict(tensors)}
+        metadata["fingerprint"] = changes.get("fingerprint") or fingerprint(json.loads(metadata["codec"]), tensors)
+        safetensors.torch.save_file(tensors, tmp_path / "m.safetensors", metadata)
+        return tmp_path / "m.safetensors"
+
+    return alter
+
+
+def test_a_model_holds_its_config_and_no_proxy(train, tmp_path):
+    train("proxy=paper", "steps=1", "lmbda=0.03")
+    path = tmp_path / "run/model.safetensors"
+    assert read_info(path).config["lmbda"] == 0.03
+    assert {name.partition(".")[0] for name in safetensors.torch.load_file(path)} == {"network", "channel_tables"}
+
+
+def test_the_training_config_is_not_part_of_the_model(altered, trained):
+    copy = load_model(altered(metadata={"config": json.dumps({"codec": {"_target_": "os.abort"}})}))
+    assert copy.compress(photo(9, 9)) == load_model(trained("bls")).compress(photo(9, 9))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"metadata": {"codec": '{"architecture": "os.abort", "arguments": {}}'}}, "unknown"),
+        ({"metadata": {"codec": '{"architecture": "bls", "arguments": {"channels": 900000}}'}}, "over the limit"),
+        ({"metadata": {"codec": '{"architecture": "bls", "arguments": {"channels": 9}}'}}, "damaged"),
+        ({"metadata": {"version": "2"}}, "newer proxiqa"),
+        ({"fingerprint": "0" * 12}, "do not match"),
+        ({"tensors": {"channel_tables.lengths": torch.ones(8, dtype=torch.int32)}}, "tables"),
+        (
+            {
+                "codec": "mbt2018-mean",
+                "tensors": {"network.gaussian_conditional._cdf_length": torch.full([64], 9999).int()},
+            },
+            "tables",
+        ),
+    ],
+)
+def test_a_bad_model_is_refused(altered, changes, message):
+    with pytest.raises(ProxiqaError, match=message):
+        load_model(altered(**changes))
+
+
+def test_a_pickle_is_never_opened(cli, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return (tmp_path / "ran").touch, ()
+
+    (tmp_path / "m.pt").write_bytes(pickle.dumps(Trap()))
+    assert cli("info", tmp_path / "m.pt").refused("not a model file")
+    assert cli("train", f"resume={tmp_path / 'm.pt'}").refused("more than tensors")
+    assert cli("train", "codec=bmshj", f"codec.weights={tmp_path / 'm.pt'}", f"run_dir={tmp_path}/r").refused(
+        "more than tensors"
+    )
+    assert not (tmp_path / "ran").exists()
