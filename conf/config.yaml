@@ -1,0 +1,52 @@
+# docs/training.md describes every key.
+defaults:
+  - _self_
+  - codec: lite
+  - metric: vmaf
+  - proxy: stats
+  - data: sample
+  - trainer: default
+  - logger: wandb
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+steps: 300  # batches
+seed: 0
+lmbda: 0.01  # a fixed-rate codec's weight of distortion: loss = bpp + lmbda * (MSE in 8-bit units)
+share: null  # the metric's part of the distortion, from 0 to 1; null takes the metric's default
+alpha: null  # the paper's weight, in place of share; 1.54e-3 is its value for VMAF
+lag: 0  # steps between a batch and the proxy's use of its labels; 0 is the paper's order
+
+init: auto  # a model to start from; auto is lite-mse for codec=lite and otherwise null, which is fresh weights
+run_dir: null  # null is lightning_logs/<date and time>
+resume: null  # a run folder or a checkpoint; auto resumes run_dir if it holds a run
+
+optimizer:  # name, lr and warmup default to what suits the architecture
+  name: null  # adam or soap
+  lr: null
+  warmup: null  # steps
+  weight_decay: 0.0
+  clip: 1.0  # the largest gradient norm
+  schedule: linear  # or step: how the rate falls to final_factor over the last decay_share of the steps
+  decay_share: 0.6
+  final_factor: 0.01
+
+log_every: 1
+val_every: 1000
+checkpoint_every: 100
+compile: false  # torch.compile the codec, which pays off in long runs
+report: true  # after fine-tuning a variable-rate model, measure the BD-rate against it on the validation images
+
+hydra:  # proxiqa makes the run folder itself, and on rank 0 only
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${or:${run_dir},lightning_logs/${now:%Y-%m-%d_%H-%M-%S}}
+  job:
+    name: train
+    chdir: false
+  help:
+    header: "Train a codec for a quality metric, as in: python train.py metric=msssim codec=bmshj"
+    footer: Add --multirun and comma-separated values for a sweep. The keys are described in docs/training.md.

@@ -1,0 +1,18 @@
+# @package _global_
+# The common ancestor of the shipped models.
+defaults:
+  - override /codec: lite
+  - override /metric: mse
+  - override /data: shipped
+
+init: null
+steps: 24000
+optimizer:
+  lr: 3e-3
+  warmup: 100
+  weight_decay: 0.01
+  decay_share: 0.7
+compile: true
+log_every: 20
+val_every: 2000
+checkpoint_every: 500

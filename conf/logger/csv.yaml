@@ -1,0 +1,2 @@
+# metrics.csv alone.
+backend: csv

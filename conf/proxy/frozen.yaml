@@ -1,0 +1,6 @@
+# The paper's failure case: fitted to JPEG, blur and noise, then fixed, and so fooled by the codec.
+_target_: proxiqa.proxies.paper.PaperProxy
+lr: 1e-3
+pretrain: 300
+identical: 0.5
+frozen: true

@@ -1,0 +1,7 @@
+# Every key but `threads` goes to lightning.Trainer.
+accelerator: auto
+strategy: auto
+devices: 1
+num_nodes: 1
+precision: 32  # or bf16-mixed, 16-mixed
+threads: null  # torch's CPU threads on each rank

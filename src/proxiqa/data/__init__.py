@@ -1,0 +1,1 @@
+"""The DataModule and the preparation of training images."""

@@ -1,0 +1,95 @@
+"""Training batches as a pure function of the seed, the step and the rank, so that no data position needs saving."""
+
+from collections import OrderedDict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from proxiqa.data.index import FileIndex
+from proxiqa.data.preparation import Preparation, is_prepared
+from proxiqa.errors import ProxiqaError
+from proxiqa.images import read_picture, to_tensor
+
+_MAX_DRAWS = 2000  # in a row without a usable file
+
+
+class Batch(NamedTuple):
+    images: Tensor
+    #: Why files were passed over, each said once by a worker.
+    skipped: list[str]
+
+
+class CropBatches(Dataset[Batch]):
+    """Item ``step`` is that step's batch for this rank. Negative steps are batches for set-up."""
+
+    def __init__(
+        self,
+        index: FileIndex,
+        held_out: set[int],
+        *,
+        crop: int,
+        batch_size: int,
+        preparation: Preparation,
+        prepare: str,
+        flip: bool,
+        cache_bytes: int,
+        seed: int,
+    ) -> None:
+        self.index = index
+        self.crop = crop
+        self.batch_size = batch_size
+        self.preparation = preparation
+        self.prepare = prepare
+        self.flip = flip
+        self.seed = seed
+        self.rank = 0
+        self._unusable = set(held_out)
+        self._cache: OrderedDict[int, np.ndarray] = OrderedDict()
+        self._cache_room = cache_bytes
+        self._prepared: dict[Path, bool] = {}
+
+    def __getitem__(self, step: int) -> Batch:
+        # Set-up is the same on every rank.
+        random = np.random.default_rng([self.seed, abs(step), 0 if step < 0 else self.rank + 1])
+        skipped: list[str] = []
+        crops = []
+        for _ in range(self.batch_size):
+            rgb = self._draw(random, skipped)
+            top, left = (random.integers(length - self.crop + 1) for length in rgb.shape[:2])
+            crop = rgb[top : top + self.crop, left : left + self.crop]
+            crops.append(crop[:, ::-1] if self.flip and random.random() < 0.5 else crop)
+        return Batch(to_tensor(np.stack(crops)), skipped)
+
+    def _draw(self, random: np.random.Generator, skipped: list[str]) -> np.ndarray:
+        for _ in range(_MAX_DRAWS):
+            number = int(random.integers(len(self.index)))
+            if number in self._cache:
+                self._cache.move_to_end(number)
+                return self._cache[number]
+            if number not in self._unusable:
+                try:
+                    return self._load(number)
+                except ProxiqaError as error:
+                    self._unusable.add(number)
+                    skipped.append(str(error))
+        example = f" (for one: {skipped[0]})" if skipped else ""
+        raise ProxiqaError(f"found no readable training image of {self.crop}×{self.crop} or more{example}")
+
+    def _load(self, number: int) -> np.ndarray:
+        picture = read_picture(self.index.path(number), quiet=True)
+        rgb = picture.rgb
+        if min(rgb.shape[:2]) < self.crop:
+            raise ProxiqaError(f"{self.index.path(number)} is smaller than a crop of {self.crop}×{self.crop}")
+        root = self.index.root(number)
+        if root not in self._prepared:
+            self._prepared[root] = is_prepared(root)
+        if not self._prepared[root] and (self.prepare == "all" or (self.prepare == "lossy" and picture.lossy)):
+            rgb = self.preparation(rgb, self.index.name(number), self.crop)
+        self._cache[number] = rgb
+        self._cache_room -= rgb.nbytes
+        while self._cache_room < 0:
+            self._cache_room += self._cache.popitem(last=False)[1].nbytes
+        return rgb

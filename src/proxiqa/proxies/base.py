@@ -1,0 +1,41 @@
+"""What the training loop needs from a stand-in for a metric."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor, nn
+
+
+class Proxy(nn.Module, ABC):
+    """A network that learns a metric's *damage*: its score, rescaled so that a good JPEG is 0 and a poor one is 1.
+
+    That scale makes one proxy and one learning rate fit every metric. Subclasses implement :meth:`forward`.
+
+    Args:
+        lr: Adam's learning rate.
+        warmup: batches of the untouched codec's output to learn from before the codec's first step.
+        pretrain: batches of classical distortions to learn from before that.
+        frozen: whether learning stops at the codec's first step.
+        probes: how many reconstructions of a batch are labelled again after a small random change, to teach the slope.
+        identical: the chance that a batch has one pair swapped for an identical pair.
+    """
+
+    def __init__(
+        self,
+        lr: float = 1e-3,
+        warmup: int = 0,
+        pretrain: int = 0,
+        frozen: bool = False,
+        probes: int = 0,
+        identical: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.lr = lr
+        self.warmup = warmup
+        self.pretrain = pretrain
+        self.frozen = frozen
+        self.probes = probes
+        self.identical = identical
+
+    @abstractmethod
+    def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        """N estimates of the damage for two N×3×H×W batches in [0, 1]."""

@@ -1,0 +1,32 @@
+"""Rendering a template to one HTML file that needs nothing else."""
+
+import base64
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from proxiqa import __version__
+from proxiqa.files import write_text
+
+
+def data_url(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def software(*packages: str) -> dict[str, str]:
+    """Versions, for a page's record of how it was made."""
+    system = {
+        "proxiqa": __version__,
+        "Python": platform.python_version(),
+        "system": f"{platform.system()} {platform.machine()}",
+    }
+    return {**system, **{package: version(package) for package in packages}}
+
+
+def write_page(path: Path, template: str, **values: Any) -> None:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    write_text(path, environment.get_template(template).render(**values))

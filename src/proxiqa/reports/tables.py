@@ -1,0 +1,78 @@
+"""One table as CSV, Markdown or LaTeX."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from proxiqa.files import write_text
+
+Rows = Iterable[Sequence[Any]]
+
+#: A spreadsheet runs a cell that starts with one of these as a formula.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}"},
+    **{"±": r"$\pm$", "−": "$-$", "†": r"$\dagger$", "\n": " ", "\r": " "},
+}
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, str):
+        return "'" + value if value.startswith(FORMULA_STARTS) else value
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.8g}"
+    return value
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Rows) -> None:
+    """None and NaN become empty cells."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_csv_cell, header))
+    writer.writerows(map(_csv_cell, row) for row in rows)
+    write_text(path, text.getvalue().replace("\r\n", "\n"))
+
+
+def markdown(header: Sequence[str], rows: Rows) -> str:
+    def line(cells: Sequence[str]) -> str:
+        plain = (
+            " ".join(cell.split()).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;") for cell in cells
+        )
+        return "| " + " | ".join(re.sub(r"([\\`*\[\]|~$]|\b_|_\b)", r"\\\1", cell) for cell in plain) + " |\n"
+
+    return line(header) + line(["---"] + ["---:"] * (len(header) - 1)) + "".join(map(line, rows))
+
+
+def latex(header: Sequence[str], rows: Rows) -> str:
+    def line(cells: Sequence[str]) -> str:
+        return " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in cells) + " \\\\\n"
+
+    body = f"\\hline\n{line(header)}\\hline\n{''.join(map(line, rows))}\\hline\n"
+    return f"\\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}\n{body}\\end{{tabular}}\n"
+
+
+def plain(header: Sequence[str], rows: Rows) -> str:
+    """Aligned columns for a terminal."""
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    return "\n".join(
+        "  ".join([first.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(rest, widths[1:]))])
+        for first, *rest in lines
+    )
+
+
+def file_stems(names: Iterable[str]) -> dict[str, str]:
+    """A distinct, harmless file stem for each name."""
+    stems: dict[str, str] = {}
+    for name in names:
+        stem = re.sub(r"[^\w-]", "_", name)[:60]
+        while stem.lower() in map(str.lower, stems.values()):
+            stem += "_"
+        stems[name] = stem
+    return stems

@@ -1,0 +1,1 @@
+"""The LightningModule, its objective, labelling, callbacks and the run around them."""

@@ -1,0 +1,75 @@
+"""Starting a job's ranks.
+
+Lightning's own launcher reruns the command line in every rank, so under ``--multirun`` each rank would start the whole
+sweep. Here each job spawns its ranks with its finished config, and they end with it.
+"""
+
+import os
+import socket
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException, start_processes
+
+from proxiqa.errors import ProxiqaError, show_warnings_plainly
+from proxiqa.processes import cores
+from proxiqa.training.job import Job
+from proxiqa.training.run import run
+
+
+def outside_rank() -> int | None:
+    """This process's rank, if ``torchrun`` or ``srun`` started it as one of several."""
+    if "LOCAL_RANK" in os.environ and "RANK" in os.environ:
+        return int(os.environ["RANK"])
+    if SLURMEnvironment.detect() and int(os.environ["SLURM_NTASKS"]) > 1:
+        return int(os.environ["SLURM_PROCID"])
+    return None
+
+
+def launch(job: Job) -> None:
+    rank = outside_rank()
+    ranks = 1 if rank is not None else _local_ranks(job.config["trainer"])
+    if ranks == 1:
+        run(job, rank or 0)
+        return
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    errors = torch.multiprocessing.get_context("spawn").SimpleQueue()
+    try:
+        start_processes(_rank_main, (job, ranks, port, errors), nprocs=ranks, start_method="spawn")
+    except (ProcessExitedException, ProcessRaisedException) as error:
+        if not errors.empty():
+            raise ProxiqaError(errors.get()) from None
+        if isinstance(error, ProcessRaisedException):
+            raise
+        raise ProxiqaError(f"a rank died: {error}") from None
+
+
+def _local_ranks(settings: dict[str, Any]) -> int:
+    if settings["num_nodes"] != 1:
+        raise ProxiqaError("trainer.num_nodes above 1 needs torchrun or srun to start the ranks")
+    devices = settings["devices"]
+    if isinstance(devices, list) and len(devices) > 1:
+        raise ProxiqaError("give trainer.devices as a count, and choose the GPUs with CUDA_VISIBLE_DEVICES")
+    if devices in ("auto", -1):
+        return (settings["accelerator"] != "cpu" and torch.cuda.device_count()) or min(cores(), 2)
+    return devices if isinstance(devices, int) and devices > 1 else 1
+
+
+def _rank_main(rank: int, job: Job, ranks: int, port: int, errors: Any) -> None:
+    place = {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0, "WORLD_SIZE": ranks, "LOCAL_WORLD_SIZE": ranks}
+    meeting = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": port,
+        "TORCHELASTIC_RUN_ID": "proxiqa",
+    }  # as torchrun sets them
+    os.environ.update({name: str(value) for name, value in {**place, **meeting}.items()})
+    torch.set_num_threads(max(torch.get_num_threads() // ranks, 1))
+    show_warnings_plainly()
+    try:
+        run(job, rank)
+    except ProxiqaError as error:
+        errors.put(str(error))
+        raise SystemExit(1) from None

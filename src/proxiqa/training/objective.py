@@ -1,0 +1,78 @@
+"""The distortion term of the loss, and the scale on which a proxy learns a metric."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from proxiqa.errors import ProxiqaError
+from proxiqa.metrics.base import Metric
+from proxiqa.metrics.psnr import Mse, mse
+from proxiqa.proxies.distortions import jpeg
+
+_GOOD_JPEG, _POOR_JPEG = 75, 10
+_DAMAGE_LIMITS = (-5.0, 50.0)  # keeps an infinite score, such as the PSNR of an identical pair, usable as a label
+
+
+class Objective(nn.Module):
+    """Mixes MSE (in 8-bit units) with a metric, in one of two ways.
+
+    With ``alpha`` it is the paper's ``α·(M_max − M) + (1 − α)·MSE`` for a metric and pixels both scaled to [0, 1], times
+    255². So α = 1.54e-3 weights one VMAF point like one unit of 8-bit MSE.
+
+    Otherwise the metric gets ``share`` of the term and MSE the rest, at the exchange rate that holds between a good and
+    a poor JPEG of the training crops. That needs no knowledge of the metric's unit, and leaves λ meaning about the
+    same rate whatever the metric.
+    """
+
+    #: The scores of the good and the poor JPEG, and the MSE between them.
+    calibration: Tensor
+
+    def __init__(self, metric: Metric, alpha: float | None, share: float) -> None:
+        super().__init__()
+        if alpha is not None and not math.isfinite(metric.high - metric.low):
+            raise ProxiqaError(f"alpha needs a metric with a finite range, which {metric.name} lacks; use share")
+        self.metric = metric
+        self.alpha = alpha
+        self.share = share
+        self.register_buffer("calibration", torch.tensor([0.0, 1.0, 1.0]))
+
+    def calibrate(self, images: Tensor) -> None:
+        if isinstance(self.metric, Mse):
+            return  # already in the unit of the pixel term
+        good, poor = jpeg(images, _GOOD_JPEG), jpeg(images, _POOR_JPEG)
+        scores = self.metric(images.repeat(2, 1, 1, 1), torch.cat([good, poor])).view(2, -1)
+        good_score, poor_score = scores[:, scores.isfinite().all(dim=0)].mean(dim=1).tolist()
+        if not (good_score > poor_score if self.metric.higher_is_better else good_score < poor_score):
+            raise ProxiqaError(
+                f"{self.metric.name} gives good JPEGs of the training images {good_score:.5g} and poor ones "
+                f"{poor_score:.5g}; check its higher_is_better, and that the images are photos"
+            )
+        gap = (mse(images, poor) - mse(images, good)).mean().item()
+        self.calibration = self.calibration.new_tensor([good_score, poor_score, gap])
+
+    def damage(self, scores: Tensor) -> Tensor:
+        """Scores on the proxy's scale: 0 for the good JPEG, 1 for the poor one."""
+        good, poor, _ = self.calibration
+        return (scores.to(good) - good) / (poor - good)
+
+    def label(self, scores: Tensor) -> Tensor:
+        return self.damage(scores).clamp(*_DAMAGE_LIMITS)
+
+    def score(self, damage: Tensor) -> Tensor:
+        good, poor, _ = self.calibration
+        return good + damage * (poor - good)
+
+    def metric_term(self, damage: Tensor) -> Tensor:
+        """The distance from the best score, at the JPEGs' exchange rate to MSE."""
+        good, poor, gap = self.calibration
+        best = (self.metric.best - good) / (poor - good) if math.isfinite(self.metric.best) else 0
+        return gap * (damage - best)
+
+    def forward(self, squared_error: Tensor, damage: Tensor) -> Tensor:
+        """Each image's distortion, in the unit of 8-bit MSE."""
+        if self.alpha is None:
+            return (1 - self.share) * squared_error + self.share * self.metric_term(damage)
+        shortfall = (self.metric.best - self.score(damage)) / (self.metric.high - self.metric.low)
+        shortfall = shortfall if self.metric.higher_is_better else -shortfall
+        return (1 - self.alpha) * squared_error + self.alpha * 255**2 * shortfall
