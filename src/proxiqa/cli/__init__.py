@@ -1,0 +1,54 @@
+"""The ``proxiqa`` command. Each subcommand imports its work only when it runs, so help is instant."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from proxiqa import __version__
+from proxiqa.cli import compress, decompress, evaluate, info, prepare, score, train
+from proxiqa.cli.common import report
+from proxiqa.errors import ProxiqaError, show_warnings_plainly
+
+_COMMANDS = (train, prepare, score, compress, decompress, info, evaluate)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message} (see `{self.prog} --help`)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="proxiqa", description="Train learned image codecs for any quality metric.")
+    parser.add_argument("--version", action="version", version=f"proxiqa {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in _COMMANDS:
+        summary = (module.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(module.__name__.rpartition(".")[2], help=summary, description=module.__doc__)
+        command.set_defaults(run=module.run)
+        module.configure(command)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    show_warnings_plainly()
+    # Hydra reads the training's arguments, --help included.
+    options = (
+        argparse.Namespace(run=train.run, overrides=words[1:])
+        if words[:1] == ["train"]
+        else _parser().parse_args(words)
+    )
+    try:
+        status = options.run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as in `proxiqa score ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 1
+    except (ProxiqaError, OSError) as error:
+        report(error)
+        status = 1
+    except KeyboardInterrupt:
+        status = 130
+    sys.exit(status or 0)

@@ -1,0 +1,79 @@
+"""What several commands share: reporting errors, and turning files or folders into others."""
+
+import argparse
+import sys
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+from proxiqa.errors import ProxiqaError
+from proxiqa.files import walk
+
+MODEL_HELP = "a model file, a run folder or the name of a shipped model"
+
+
+def report(error: Exception, subject: Path | None = None) -> None:
+    """Print an error on one line, naming ``subject`` unless the error already does."""
+    message = str(error)
+    if isinstance(error, OSError) and error.strerror:
+        message = f"{error.filename2 or error.filename or subject or 'the system says'}: {error.strerror}"
+    if subject is not None and str(subject) not in message:
+        message = f"{subject}: {message}"
+    print("\r\033[K" * sys.stderr.isatty() + f"error: {message}", file=sys.stderr)
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def add_conversion_arguments(parser: argparse.ArgumentParser, source: str, destination: str) -> None:
+    parser.add_argument("source", metavar="IN", type=Path, help=f"{source}, or a folder of them")
+    parser.add_argument("destination", metavar="OUT", type=Path, help=f"{destination}, or a folder")
+    parser.add_argument("--force", action="store_true", help="replace outputs that exist")
+    parser.add_argument("--device", default="cpu", help="where the transforms run, such as cuda (default: cpu)")
+
+
+def conversions(source: Path, destination: Path, suffixes: frozenset[str], new_suffix: str) -> dict[Path, Path]:
+    """Each input with its output. Inputs that share a stem keep their suffix in the output's name."""
+    if not source.exists():
+        raise ProxiqaError(f"there is no file or folder {source}")
+    if not source.is_dir():
+        return {source: destination / (source.stem + new_suffix) if destination.is_dir() else destination}
+    if destination.exists() and not destination.is_dir():
+        raise ProxiqaError(f"{source} is a folder, so {destination} must be one too")
+    names = list(walk(source, suffixes))
+    if not names:
+        raise ProxiqaError(f"there are no files to convert in {source} (looked for {' '.join(sorted(suffixes))})")
+    stems = {name: name.rpartition(".")[0] for name in names}
+    uses = Counter(stem.lower() for stem in stems.values())
+    return {
+        source / name: destination / ((stem if uses[stem.lower()] == 1 else name) + new_suffix)
+        for name, stem in stems.items()
+    }
+
+
+def convert_all(jobs: dict[Path, Path], convert: Callable[[Path, Path], str], force: bool) -> int:
+    """Convert each file and print what ``convert`` says of it. A bad file does not stop the rest. Returns the exit status."""
+    from tqdm import tqdm
+
+    inputs = {source.resolve() for source in jobs}
+    written: set[Path] = set()
+    failures = 0
+    for source, destination in tqdm(jobs.items(), unit="file", disable=len(jobs) == 1):
+        try:
+            if destination.resolve() in inputs or (destination.exists() and destination.samefile(source)):
+                raise ProxiqaError(f"the output {destination} is an input, and inputs are never replaced")
+            if destination in written:
+                raise ProxiqaError(f"its output {destination} was just written for another file; rename one of them")
+            if destination.exists() and not force:
+                raise ProxiqaError(f"{destination} exists; add --force to replace it")
+            tqdm.write(convert(source, destination))
+            written.add(destination)
+        except (ProxiqaError, OSError) as error:
+            report(error, source)
+            failures += 1
+    if failures and len(jobs) > 1:
+        report(ProxiqaError(f"{failures} of {len(jobs)} files failed"))
+    return int(failures > 0)

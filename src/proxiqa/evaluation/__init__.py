@@ -1,0 +1,1 @@
+"""Rate-distortion points from real files, classical anchors, BD-rates and the report."""

@@ -1,0 +1,192 @@
+"""Classical codecs, each set up for a still picture and for fidelity. docs/evaluation.md gives the reasons."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+import ffmpeg
+import numpy as np
+
+from proxiqa import __version__, images
+from proxiqa.errors import ProxiqaError
+from proxiqa.evaluation.coders import Coder
+from proxiqa.evaluation.ycbcr import from_planar, to_planar
+from proxiqa.ffmpeg import require, workspace
+from proxiqa.ffmpeg import version as ffmpeg_version
+
+_ENCODER_SLOWNESS = 100  # an encoder may take this many times longer over a pixel than a filter does
+_LEAST_VIDEO_SIDE = 64
+
+
+@dataclass
+class _Anchor(Coder):
+    name: str
+    description: str
+    settings: Sequence[float]
+    dial: tuple[float, float, float] = field()  # without the default that Coder gives it
+    #: The encoder's options for a setting.
+    options: Callable[[float], dict[str, Any]]
+
+
+def _without_segment(data: bytes, marker: bytes) -> bytes:
+    """A JPEG or JPEG 2000 stream without the header segment that starts with ``marker``."""
+    at = 2
+    while data[at] == 0xFF and data[at + 1] not in (0xDA, 0x90):  # until the scan or the tile
+        end = at + 2 + int.from_bytes(data[at + 2 : at + 4])
+        if data[at : at + 2] == marker:
+            return data[:at] + data[end:]
+        at = end
+    return data
+
+
+@dataclass
+class _PillowAnchor(_Anchor):
+    format: str
+    #: The marker of a segment that holds only metadata.
+    banner: bytes = b""
+
+    def encode(self, rgb: np.ndarray, setting: float) -> bytes:
+        data = images.encode(rgb, self.format, **self.options(setting))
+        return _without_segment(data, self.banner) if self.banner else data
+
+    def decode(self, data: bytes, setting: float, width: int, height: int) -> np.ndarray:
+        return images.decode(data)
+
+    def identity(self, setting: float) -> str:
+        return f"{self.format} {self.options(setting)} {__version__} {version('pillow')}"
+
+
+@dataclass
+class _FfmpegAnchor(_Anchor):
+    encoder: str
+    pixel_format: str
+    #: FFmpeg's muxer and demuxer for the bare stream.
+    formats: tuple[str, str]
+
+    def _padded(self, width: int, height: int) -> tuple[int, int]:
+        if self.pixel_format == "rgb24":
+            return width, height
+        multiple = 2 if "420" in self.pixel_format else 1
+        return max(width + -width % multiple, _LEAST_VIDEO_SIDE), max(height + -height % multiple, _LEAST_VIDEO_SIDE)
+
+    def encode(self, rgb: np.ndarray, setting: float) -> bytes:
+        width, height = self._padded(rgb.shape[1], rgb.shape[0])
+        rgb = np.pad(rgb, ((0, height - rgb.shape[0]), (0, width - rgb.shape[1]), (0, 0)), mode="edge")
+        frame = rgb.tobytes() if self.pixel_format == "rgb24" else to_planar(rgb, "420" in self.pixel_format)
+        with workspace() as space:
+            source = space.raw("frame", frame, width, height, self.pixel_format)
+            graph = source.output("-", vcodec=self.encoder, format=self.formats[0], threads=1, **self.options(setting))
+            return space.run(graph, megapixels=_ENCODER_SLOWNESS * width * height / 1e6)
+
+    def decode(self, data: bytes, setting: float, width: int, height: int) -> np.ndarray:
+        padded = self._padded(width, height)
+        with workspace() as space:
+            (space.folder / "coded").write_bytes(data)
+            source = ffmpeg.input("coded", format=self.formats[1], threads=1)
+            frame = space.run(
+                source.output("-", format="rawvideo", pix_fmt=self.pixel_format), megapixels=width * height / 1e6
+            )
+        if self.pixel_format == "rgb24":
+            return np.frombuffer(frame, np.uint8).reshape(height, width, 3)
+        return from_planar(frame, *padded, "420" in self.pixel_format)[:height, :width]
+
+    def identity(self, setting: float) -> str:
+        return f"{self.encoder} {self.pixel_format} {self.options(setting)} {__version__} {ffmpeg_version()}"
+
+
+def _jpeg(chroma: str) -> _Anchor:
+    return _PillowAnchor(
+        "jpeg" if chroma == "4:2:0" else "jpeg444",
+        f"libjpeg-turbo, {chroma}, optimised Huffman tables; the setting is the quality",
+        (4, 8, 15, 28, 50, 72, 86, 94),
+        (1, 100, 1),
+        lambda quality: {"quality": int(quality), "subsampling": chroma, "optimize": True},
+        "JPEG",
+        banner=b"\xff\xe0",
+    )
+
+
+def _hevc(chroma: str) -> _Anchor:
+    fixed = "ipratio=1:keyint=1:info=0:vui-timing-info=0:pools=none:frame-threads=1:wpp=0:log-level=error"
+    return _FfmpegAnchor(
+        f"hevc{chroma}",
+        f"x265, preset slow, tune psnr, 10-bit {':'.join(chroma)}; the setting is the QP",
+        (47, 43, 39, 35, 31, 27, 23, 19),
+        (0, 51, 1),
+        lambda qp: {"preset": "slow", "tune": "psnr", "x265-params": f"qp={int(qp)}:{fixed}"},
+        "libx265",
+        f"yuv{chroma}p10le",
+        ("hevc", "hevc"),
+    )
+
+
+_ANCHORS = (
+    _jpeg("4:2:0"),
+    _jpeg("4:4:4"),
+    _PillowAnchor(
+        "jpeg2000",
+        "OpenJPEG, 9/7 wavelet, colour transform, 4:4:4, bare codestream; the setting is the bpp",
+        (0.08, 0.14, 0.24, 0.4, 0.65, 1.0, 1.6, 2.5),
+        (0.01, 8, 0.001),
+        lambda bpp: {
+            "irreversible": True,
+            "mct": 1,
+            "no_jp2": True,
+            "quality_mode": "rates",
+            "quality_layers": [24 / bpp],
+        },
+        "JPEG2000",
+        banner=b"\xff\x64",
+    ),
+    _hevc("420"),
+    _hevc("444"),
+    _FfmpegAnchor(
+        "avif",
+        "libaom, all-intra, speed 5, tune psnr, 10-bit 4:4:4, the AV1 payload without its box; the setting is the CRF",
+        (59, 53, 46, 38, 30, 22, 14, 8),
+        (1, 63, 1),
+        lambda crf: {"crf": int(crf), "b:v": 0, "usage": "allintra", "cpu-used": 5, "tune": "psnr", "still-picture": 1},
+        "libaom-av1",
+        "yuv444p10le",
+        ("obu", "obu"),
+    ),
+    _PillowAnchor(
+        "webp",
+        "libwebp, method 6, 4:2:0; the setting is the quality",
+        (0, 4, 14, 32, 56, 78, 88, 95),
+        (0, 100, 1),
+        lambda quality: {"quality": int(quality), "method": 6},
+        "WEBP",
+    ),
+    _FfmpegAnchor(
+        "jxl",
+        "libjxl, effort 7, bare codestream; the setting is the Butteraugli distance",
+        (15, 10.5, 7, 4.6, 3, 2, 1.2, 0.7),
+        (0.1, 15, 0.01),
+        lambda distance: {"distance": float(distance), "effort": 7},
+        "libjxl",
+        "rgb24",
+        ("image2pipe", "jpegxl_pipe"),
+    ),
+    _FfmpegAnchor(
+        "vvc",
+        "VVenC, preset fast, no perceptual QP adaptation, 10-bit 4:2:0; the setting is the QP",
+        (47, 43, 39, 35, 31, 27, 23, 19),
+        (0, 63, 1),
+        lambda qp: {"preset": "fast", "qp": int(qp), "qpa": 0, "vvenc-params": "IntraPeriod=1:GOPSize=1"},
+        "libvvenc",
+        "yuv420p10le",
+        ("vvc", "vvc"),
+    ),
+)
+ANCHORS = {anchor.name: anchor for anchor in _ANCHORS}
+
+
+def load_anchor(name: str) -> Coder:
+    if name not in ANCHORS:
+        raise ProxiqaError(f"unknown anchor {name!r}; choose from {', '.join(ANCHORS)}")
+    anchor = ANCHORS[name]
+    if isinstance(anchor, _FfmpegAnchor):
+        require(anchor.encoder, "encoders")
+    return anchor

@@ -1,0 +1,108 @@
+"""A codec under test: something that turns a picture into bytes at a setting, and back."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from proxiqa import __version__
+from proxiqa.codecs.model import Model, load_model
+from proxiqa.codecs.shipped import RUN_MODEL, shipped_models
+from proxiqa.errors import ProxiqaError
+from proxiqa.images import Picture
+
+_QUALITIES = tuple(round(100 * step / 7, 2) for step in range(8))
+
+
+class Coder(ABC):
+    name: str
+    description: str
+    #: The points of its curve.
+    settings: Sequence[float]
+    #: The lowest and highest setting and the step between settings, if there are more than those of the curve.
+    dial: tuple[float, float, float] | None = None
+
+    @abstractmethod
+    def encode(self, rgb: np.ndarray, setting: float) -> bytes: ...
+
+    @abstractmethod
+    def decode(self, data: bytes, setting: float, width: int, height: int) -> np.ndarray: ...
+
+    @abstractmethod
+    def identity(self, setting: float) -> str:
+        """Text that changes whenever the bytes might."""
+
+    def label(self, setting: float) -> str | float:
+        return setting
+
+    def nearest(self, setting: float) -> float:
+        assert self.dial is not None
+        low, high, step = self.dial
+        return round(min(max(round(setting / step) * step, low), high), 6)
+
+
+class Learned(Coder):
+    """One variable-rate model at eight qualities, or several fixed-rate models, numbered from 0."""
+
+    def __init__(self, name: str, sources: Sequence[str], device: str = "cpu") -> None:
+        self.name = name
+        self._sources = [run for source in sources for run in _runs_in(source)]
+        self._models = [load_model(source, device) for source in self._sources]
+        if any(model.variable_rate for model in self._models):
+            if len(self._models) > 1:
+                raise ProxiqaError(f"{name}: a variable-rate model is a whole curve, so give each its own --model")
+            self.settings, self.dial = _QUALITIES, (0, 100, 0.01)
+        else:
+            self.settings = range(len(self._models))
+        self.description = "; ".join(
+            f"{source} ({model.codec.architecture}, {model.fingerprint})"
+            for source, model in zip(self._sources, self._models)
+        )
+        # CompressAI's own coding is watched through attributes of the network, so it cannot be shared by threads.
+        self._turns: list[AbstractContextManager[object]] = [
+            nullcontext() if model.codec.portable else threading.Lock() for model in self._models
+        ]
+
+    def _number(self, setting: float) -> int:
+        return 0 if self.dial else int(setting)
+
+    def _model(self, setting: float) -> Model:
+        return self._models[self._number(setting)]
+
+    def encode(self, rgb: np.ndarray, setting: float) -> bytes:
+        with self._turns[self._number(setting)]:
+            return self._model(setting).compress(Picture(rgb), setting if self.dial else None)
+
+    def decode(self, data: bytes, setting: float, width: int, height: int) -> np.ndarray:
+        with self._turns[self._number(setting)]:
+            return self._model(setting).decode(data).rgb
+
+    def identity(self, setting: float) -> str:
+        return (
+            f"{self._model(setting).fingerprint} {float(setting) if self.dial else ''} {__version__} {version('torch')}"
+        )
+
+    def label(self, setting: float) -> str | float:
+        return setting if self.dial else self._sources[int(setting)]
+
+
+def _runs_in(source: str) -> list[str]:
+    """The runs of a sweep's folder, or else ``source`` itself."""
+    folder = Path(source).expanduser()
+    if source in shipped_models() or not folder.is_dir() or (folder / RUN_MODEL).exists():
+        return [source]
+    runs = sorted((config.parent for config in folder.glob("*/config.yaml")), key=lambda run: (len(run.name), run.name))
+    return [str(run) for run in runs] or [source]
+
+
+def parse_model(argument: str, device: str = "cpu") -> Learned:
+    """``NAME=MODEL[,MODEL...]``, or a model alone, which is then its own name."""
+    name, _, sources = argument.partition("=")
+    name, sources = name or sources, sources or name
+    if not name:
+        raise ProxiqaError("--model needs NAME=MODEL")
+    return Learned(name, [sources] if Path(sources).exists() else sources.split(","), device)

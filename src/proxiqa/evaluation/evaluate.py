@@ -1,0 +1,67 @@
+"""A whole evaluation, from images and codecs to a folder of results."""
+
+from collections import Counter
+from collections.abc import Sequence
+from os.path import commonpath
+from pathlib import Path
+from typing import NamedTuple
+
+from proxiqa.errors import ProxiqaError, warn
+from proxiqa.evaluation.cache import Cache
+from proxiqa.evaluation.coders import Coder
+from proxiqa.evaluation.crops import matched_crops
+from proxiqa.evaluation.exports import write_figures, write_tables
+from proxiqa.evaluation.points import measure, survey
+from proxiqa.evaluation.published import MeanCurve
+from proxiqa.evaluation.report import write_report
+from proxiqa.evaluation.results import Results
+from proxiqa.metrics.base import Metric
+
+
+class Evaluation(NamedTuple):
+    results: Results
+    report: Path
+    figures: dict[str, Path]
+    #: Why images were left out.
+    skipped: list[str]
+
+
+def evaluate(
+    images: Sequence[Path],
+    coders: Sequence[Coder],
+    metrics: Sequence[Metric],
+    folder: Path,
+    store: Cache,
+    *,
+    root: Path | None = None,
+    baseline: str | None = None,
+    overlays: Sequence[MeanCurve] = (),
+    method: str = "pchip",
+    workers: int | None = None,
+) -> Evaluation:
+    """Measure every codec on every image, which is named by its path below ``root``, and write it all to ``folder``."""
+    names = [coder.name for coder in coders]
+    if not names:
+        raise ProxiqaError("there is nothing to evaluate; give --model or --anchor")
+    name, uses = Counter(names).most_common(1)[0]
+    if uses > 1:
+        raise ProxiqaError(f"two codecs are called {name!r}; give each its own name")
+    if baseline is not None and baseline not in names:
+        raise ProxiqaError(f"the baseline {baseline!r} is not among the codecs ({', '.join(names)})")
+    if root is None:
+        images = [image.absolute() for image in images]
+        root = Path(commonpath([image.parent for image in images]))
+    sources, skipped = survey(images, root, workers)
+    folder.mkdir(parents=True, exist_ok=True)  # now, so that a bad folder does not cost the whole wait
+    results = Results(coders, metrics, measure(coders, sources, metrics, store, workers), baseline or names[0], method)
+    crops = matched_crops(coders, sources, store, workers)
+    write_tables(results, folder)
+    figures = write_figures(results, overlays, folder)
+    warnings = results.warnings()
+    for warning in warnings:
+        warn(warning)
+    report = folder / "report.html"
+    write_report(
+        report, results, overlays, crops, root.resolve().name, warnings + [f"Skipped: {reason}" for reason in skipped]
+    )
+    return Evaluation(results, report, figures, skipped)

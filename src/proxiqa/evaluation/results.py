@@ -1,0 +1,106 @@
+"""What an evaluation found: its curves, its BD-rates and what to beware of in them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import fmean
+
+from proxiqa.evaluation.bd_rate import Summary, bd_rate, summarise
+from proxiqa.evaluation.coders import Coder
+from proxiqa.evaluation.points import Point
+from proxiqa.evaluation.published import MeanCurve
+from proxiqa.metrics.base import Metric
+
+_VMAF_GAIN = -5.0  # percent; a smaller gain is not worth questioning
+_BORNE_OUT = 1 / 3  # of the VMAF gain
+_VMAF_CHECKS = ("vmaf_neg", "vmaf_v1")
+
+
+class Results:
+    def __init__(
+        self, coders: Sequence[Coder], metrics: Sequence[Metric], points: list[Point], baseline: str, method: str
+    ) -> None:
+        self.coders = coders
+        self.metrics = metrics
+        self.metric_names = [metric.name for metric in metrics]
+        self.points = points
+        self.baseline = baseline
+        self.method = method
+        self.images = list(dict.fromkeys(point.image for point in points))
+        self.compared = [coder.name for coder in coders if coder.name != baseline]
+        self.curves: defaultdict[tuple[str, str], list[Point]] = defaultdict(list)
+        for point in points:
+            self.curves[point.codec, point.image].append(point)
+        self.by_image = {
+            (codec, metric.name): [
+                bd_rate(self._curve(baseline, image, metric), self._curve(codec, image, metric), metric, method)
+                for image in self.images
+            ]
+            for codec in self.compared
+            for metric in metrics
+        }
+        self.summaries = {key: summarise(rates) for key, rates in self.by_image.items()}
+
+    def _curve(self, codec: str, image: str, metric: Metric) -> list[tuple[float, float]]:
+        return [
+            (point.bpp, point.scores[metric.name]) for point in self.curves[codec, image] if metric.name in point.scores
+        ]
+
+    def by_setting(self, coder: Coder) -> list[tuple[Point, ...]]:
+        """For each setting, every image's point."""
+        return list(zip(*(self.curves[coder.name, image] for image in self.images)))
+
+    def mean_curve(self, coder: Coder) -> MeanCurve:
+        """A metric that cannot score every image has no mean, since it would not belong to the mean rate."""
+        groups = self.by_setting(coder)
+        scores = {
+            name: [fmean(point.scores.get(name, math.nan) for point in group) for group in groups]
+            for name in self.metric_names
+        }
+        return MeanCurve(
+            coder.name, coder.description, [fmean(point.bpp for point in group) for group in groups], scores
+        )
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        rows = [[codec, *(cell(self.summaries[codec, name]) for name in self.metric_names)] for codec in self.compared]
+        return [f"BD-rate (%) against {self.baseline}", *self.metric_names], rows
+
+    def remarks(self) -> list[list[str]]:
+        """What each † in the table stands for."""
+        return [
+            [*key, f"of {len(self.images)} images: {summary.remark()}"]
+            for key, summary in self.summaries.items()
+            if summary.remark()
+        ]
+
+    def warnings(self) -> list[str]:
+        found = []
+        for codec in self.compared:
+            means = {name: self.summaries[codec, name].mean for name in self.metric_names}
+            if not means.get("vmaf", 0) < _VMAF_GAIN:
+                continue
+            claim = f"{codec} saves {-means['vmaf']:.1f} % by VMAF"
+            checks = {name: means[name] for name in _VMAF_CHECKS if not math.isnan(means.get(name, math.nan))}
+            if weak := [
+                f"{name} ({signed(mean)} %)" for name, mean in checks.items() if mean > _BORNE_OUT * means["vmaf"]
+            ]:
+                found.append(
+                    f"{claim}, which is not borne out by {' or '.join(weak)}. "
+                    "VMAF rewards sharpening and ignores colour, so look at the pictures."
+                )
+            elif not checks:
+                found.append(f"{claim}, but neither vmaf_neg nor vmaf_v1 was measured to confirm it.")
+        for name in self.metric_names:
+            if unscored := {point.image for point in self.points if name not in point.scores}:
+                found.append(f"{len(unscored)} of {len(self.images)} images are too small for {name}.")
+        return found
+
+
+def signed(value: float) -> str:
+    return f"{value:+.1f}".replace("-", "−")
+
+
+def cell(summary: Summary) -> str:
+    if not summary.images:
+        return "undefined †"
+    return signed(summary.mean) + f" ± {summary.std:.1f}" * (summary.images > 1) + " †" * bool(summary.remark())
