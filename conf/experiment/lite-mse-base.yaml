@@ -6,7 +6,7 @@ defaults:
   - override /data: shipped
 
 init: null
-steps: 24000
+steps: 18000
 optimizer:
   lr: 3e-3
   warmup: 100

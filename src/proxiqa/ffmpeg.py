@@ -15,6 +15,7 @@ import numpy as np
 
 from proxiqa import processes
 from proxiqa.errors import ProxiqaError
+from proxiqa.limits import check_size
 
 _QUIET = ["-hide_banner", "-nostdin", "-nostats", "-loglevel", "error"]
 
@@ -83,3 +84,23 @@ class Workspace:
 def workspace() -> Iterator[Workspace]:
     with TemporaryDirectory(prefix="proxiqa-") as folder:
         yield Workspace(Path(folder))
+
+
+def video_frames(path: Path) -> Iterator[np.ndarray]:
+    """Each frame of a video as upright H×W×3 uint8 RGB, one at a time."""
+    source = ffmpeg.input(f"file:{path.absolute()}", protocol_whitelist="file")
+    graph = source["v:0"].output("-", format="image2pipe", vcodec="ppm", pix_fmt="rgb24", fps_mode="passthrough")
+    arguments = [executable(), *_QUIET, *ffmpeg.get_args(graph)]
+    with processes.stream(arguments, name=f"reading {path}, FFmpeg", timeout=_timeout(0)) as read:
+        header = b""
+        while header.count(b"\n") < 3 and (byte := read(1)):
+            header += byte
+        if not header:
+            raise ProxiqaError(f"{path} holds no frames")
+        width, height = map(int, header.split()[1:3])
+        check_size(width, height)
+        size = 3 * width * height
+        frame = read(size)
+        while len(frame) >= size:
+            yield np.frombuffer(frame[-size:], np.uint8).reshape(height, width, 3)
+            frame = read(len(header) + size)  # FFmpeg scales later frames to the size of the first

@@ -4,9 +4,12 @@ import atexit
 import os
 import signal
 import subprocess
-from collections.abc import Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
 
 from proxiqa.errors import ProxiqaError
 
@@ -33,35 +36,69 @@ def kill_children() -> None:
         _kill(process)
 
 
-def run(arguments: Sequence[str], *, name: str, timeout: float, folder: Path | None = None) -> bytes:
-    """Run a program without a shell and return its standard output. Errors call it ``name``."""
+@contextmanager
+def _started(arguments: Sequence[str], name: str, folder: Path | None, stderr: Any) -> Iterator[subprocess.Popen[bytes]]:
+    """A program that does not outlive the block."""
     try:
         process = subprocess.Popen(
-            arguments,
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            start_new_session=True,
+            arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=stderr, start_new_session=True
         )
     except OSError as error:
         raise ProxiqaError(f"cannot start {name} ({arguments[0]}): {error.strerror}") from error
     _running.add(process)
     with process:
         try:
-            output, complaints = process.communicate(timeout=timeout)
-        except subprocess.TimeoutExpired:
-            _kill(process)
-            raise ProxiqaError(f"{name} gave no answer in {timeout:g} s and was stopped") from None
-        except BaseException:
-            _kill(process)
-            raise
+            yield process
         finally:
             _running.discard(process)
+            if process.returncode is None:
+                _kill(process)
+
+
+def _overdue(name: str, timeout: float) -> ProxiqaError:
+    return ProxiqaError(f"{name} gave no answer in {timeout:g} s and was stopped")
+
+
+def _failed(name: str, code: int, complaints: bytes) -> ProxiqaError:
+    ending = f"was killed by signal {-code}" if code < 0 else f"failed with exit status {code}"
+    lines = complaints.decode(errors="replace").strip().splitlines()
+    said = " … ".join(line[:200] for line in lines[:1] + lines[1:][-1:])  # FFmpeg's cause is first, Python's last
+    return ProxiqaError(f"{name} {ending}: {said}" if said else f"{name} {ending}")
+
+
+def run(arguments: Sequence[str], *, name: str, timeout: float, folder: Path | None = None) -> bytes:
+    """Run a program without a shell and return its standard output. Errors call it ``name``."""
+    with _started(arguments, name, folder, subprocess.PIPE) as process:
+        try:
+            output, complaints = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            raise _overdue(name, timeout) from None
     if process.returncode:
-        code = process.returncode
-        ending = f"was killed by signal {-code}" if code < 0 else f"failed with exit status {code}"
-        lines = complaints.decode(errors="replace").strip().splitlines()
-        said = " … ".join(line[:200] for line in lines[:1] + lines[1:][-1:])  # FFmpeg's cause is first, Python's last
-        raise ProxiqaError(f"{name} {ending}: {said}" if said else f"{name} {ending}")
+        raise _failed(name, process.returncode, complaints)
     return output
+
+
+@contextmanager
+def stream(arguments: Sequence[str], *, name: str, timeout: float) -> Iterator[Callable[[int], bytes]]:
+    """Run a program for a block that reads its output piece by piece, to its end. Each piece has the deadline."""
+    with TemporaryFile() as complaints, _started(arguments, name, None, complaints) as process:
+
+        def read(count: int) -> bytes:
+            assert process.stdout is not None
+            watchdog = threading.Timer(timeout, _kill, [process])
+            watchdog.start()
+            try:
+                data = process.stdout.read(count)
+                if len(data) < count:
+                    process.wait()
+            finally:
+                late = not watchdog.is_alive()
+                watchdog.cancel()
+            if late:
+                raise _overdue(name, timeout)
+            if process.returncode:
+                complaints.seek(0)
+                raise _failed(name, process.returncode, complaints.read())
+            return data
+
+        yield read

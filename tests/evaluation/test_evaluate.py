@@ -215,7 +215,7 @@ def test_a_vmaf_gain_is_questioned_unless_neg_shares_it(neg_gain, warned):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ("", "nothing to evaluate"),
+        ("", "no codec"),
         ("--anchor gif", "unknown anchor"),
         ("--anchor jpeg,jpeg", "two codecs"),
         ("--anchor jpeg --baseline avif", "baseline"),

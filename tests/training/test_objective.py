@@ -5,9 +5,9 @@ from support import photo
 from proxiqa import CallableMetric, ProxiqaError, load_metric
 from proxiqa.images import to_tensor
 from proxiqa.metrics.psnr import mse
+from proxiqa.soap import Soap
 from proxiqa.training.objective import Objective
 from proxiqa.training.optimisation import Optimisation
-from proxiqa.training.soap import Soap
 
 IMAGES = to_tensor(photo(128, 128))
 
@@ -15,7 +15,7 @@ IMAGES = to_tensor(photo(128, 128))
 def distortion(metric, squared_error, score, alpha=None, share=None):
     objective = Objective(metric, alpha, share)
     objective.calibrate(IMAGES)
-    return objective(torch.tensor(squared_error), objective.damage(torch.tensor(score))).item()
+    return objective(torch.tensor(squared_error), objective.damage(torch.tensor(score)), torch.tensor(0.004)).item()
 
 
 def test_the_papers_alpha_weighs_a_vmaf_point_like_a_unit_of_mse():

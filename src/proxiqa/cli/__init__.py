@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from proxiqa import __version__
-from proxiqa.cli import compress, decompress, evaluate, info, prepare, score, train
+from proxiqa.cli import compress, decompress, evaluate, info, prepare, score, sensitivity, subjective, train
 from proxiqa.cli.common import report
 from proxiqa.errors import ProxiqaError, show_warnings_plainly
 
-_COMMANDS = (train, prepare, score, compress, decompress, info, evaluate)
+_COMMANDS = (train, prepare, score, compress, decompress, info, evaluate, subjective, sensitivity)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     for module in _COMMANDS:
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(module.__name__.rpartition(".")[2], help=summary, description=module.__doc__)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=getattr(module, "run", None))  # a command with subcommands leaves this to them
         module.configure(command)
     return parser
 

@@ -1,10 +1,13 @@
 """What several commands share: reporting errors, and turning files or folders into others."""
 
 import argparse
+import math
 import sys
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from proxiqa.errors import ProxiqaError
 from proxiqa.files import walk
@@ -26,6 +29,39 @@ def positive(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
+
+
+def positive_number(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def add_subcommand(commands: Any, run: Callable[[argparse.Namespace], int | None], name: str = "") -> argparse.ArgumentParser:
+    """A subcommand with the name and the docstring of ``run``."""
+    command = commands.add_parser(name or run.__name__, help=run.__doc__, description=run.__doc__)
+    command.set_defaults(run=run)
+    return command
+
+
+def add_encoding_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--encoding", help="of a CSV file that is not Unicode, such as cp1252")
+
+
+def add_codec_arguments(parser: argparse.ArgumentParser) -> None:
+    curve = "one codec: a variable-rate model, several fixed-rate ones, or a sweep's folder; may be repeated"
+    anchors = "of jpeg, jpeg444, jpeg2000, hevc420, hevc444, avif, webp, jxl, vvc"
+    parser.add_argument("--model", action="append", default=[], metavar="NAME=MODEL[,MODEL...]", help=curve)
+    parser.add_argument("--anchor", action="append", default=[], metavar="a,b", help=anchors)
+    parser.add_argument("--cache", type=Path, metavar="DIR", help="default: $PROXIQA_CACHE, or ~/.cache/proxiqa")
+    parser.add_argument("--device", default="cpu", help="where the models' transforms run (default: cpu)")
+
+
+def check_outputs(outputs: Iterable[Path], inputs: Collection[Path]) -> None:
+    for output in outputs:
+        if output.exists() and any(each.exists() and output.samefile(each) for each in inputs):
+            raise ProxiqaError(f"the output {output} is an input, and inputs are never replaced")
 
 
 def add_conversion_arguments(parser: argparse.ArgumentParser, source: str, destination: str) -> None:

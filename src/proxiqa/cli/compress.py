@@ -3,8 +3,7 @@
 import argparse
 from pathlib import Path
 
-from proxiqa.cli.common import MODEL_HELP, add_conversion_arguments, conversions, convert_all
-from proxiqa.errors import ProxiqaError
+from proxiqa.cli.common import MODEL_HELP, add_conversion_arguments, check_outputs, conversions, convert_all
 
 
 def _target(text: str) -> tuple[str, float]:
@@ -40,8 +39,7 @@ def run(options: argparse.Namespace) -> int:
     model.check_request(options.quality, options.bpp, target)
 
     def convert(source: Path, destination: Path) -> str:
-        if destination.resolve() == model_path.resolve():
-            raise ProxiqaError(f"the output {destination} is the model, and inputs are never replaced")
+        check_outputs([destination], [model_path])
         picture = read_picture(source)
         data = model.compress(picture, options.quality, bpp=options.bpp, target=target)
         write_bytes(destination, data)

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from proxiqa.cli.common import positive
+from proxiqa.cli.common import add_codec_arguments, positive
 from proxiqa.reports.tables import plain
 
 if TYPE_CHECKING:
@@ -15,20 +15,7 @@ _DEFAULT_METRICS = "psnr,psnr_yuv,ssim,msssim,vif,vmaf,vmaf_neg,vmaf_v1"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="FOLDER", type=Path, help="the test images")
-    parser.add_argument(
-        "--model",
-        action="append",
-        default=[],
-        metavar="NAME=MODEL[,MODEL...]",
-        help="one curve: a variable-rate model, several fixed-rate ones, or a sweep's folder; may be repeated",
-    )
-    parser.add_argument(
-        "--anchor",
-        action="append",
-        default=[],
-        metavar="a,b",
-        help="of jpeg, jpeg444, jpeg2000, hevc420, hevc444, avif, webp, jxl, vvc",
-    )
+    add_codec_arguments(parser)
     parser.add_argument("--baseline", metavar="NAME", help="the codec that BD-rates are against (default: the first)")
     parser.add_argument(
         "--metric", default=_DEFAULT_METRICS, metavar="a,b", help="names or YAML files (default: %(default)s)"
@@ -40,9 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--method", choices=("pchip", "cubic"), default="pchip", help="the interpolation (default: pchip)"
     )
-    parser.add_argument("--cache", type=Path, metavar="DIR", help="default: $PROXIQA_CACHE, or ~/.cache/proxiqa")
     parser.add_argument("--workers", type=positive, help="curves measured at once (default: one a core)")
-    parser.add_argument("--device", default="cpu", help="where the models' transforms run (default: cpu)")
     parser.add_argument("--wandb", nargs="?", const="proxiqa", metavar="PROJECT", help="also log the results to W&B")
 
 
@@ -72,11 +57,10 @@ def _log(evaluation: "Evaluation", options: argparse.Namespace) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from proxiqa.evaluation.anchors import load_anchor
-    from proxiqa.evaluation.cache import Cache, default_folder
-    from proxiqa.evaluation.coders import parse_model
+    from proxiqa.evaluation.cache import Cache
     from proxiqa.evaluation.evaluate import evaluate
     from proxiqa.evaluation.published import read_curve
+    from proxiqa.evaluation.selection import load_coders
     from proxiqa.images import find_images
     from proxiqa.metrics.selection import load_metrics
 
@@ -84,14 +68,13 @@ def run(options: argparse.Namespace) -> int:
     figures = options.out.resolve() / "figures"
     images = [path for path in find_images(options.folder) if not path.resolve().is_relative_to(figures)]
     metrics = load_metrics(options.metric)
-    anchors = [load_anchor(name.strip()) for names in options.anchor for name in names.split(",")]
     overlays = [read_curve(argument, [metric.name for metric in metrics]) for argument in options.curve]
     evaluation = evaluate(
         images,
-        [*(parse_model(argument, options.device) for argument in options.model), *anchors],
+        load_coders(options.model, options.anchor, options.device),
         metrics,
         options.out,
-        Cache(options.cache or default_folder()),
+        Cache(options.cache),
         root=options.folder,
         baseline=options.baseline,
         overlays=overlays,

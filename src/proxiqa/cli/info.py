@@ -50,7 +50,7 @@ def _describe_model(name: str) -> dict[str, Any]:
 
     codec, info = model_file.read_model(find_model(name))
     return {
-        "format": f"model {model_file.VERSION}",
+        "format": f"model {model_file.FORMAT.version}",
         "fingerprint": info.fingerprint,
         "architecture": codec.architecture,
         "arguments": codec.arguments,

@@ -12,12 +12,18 @@ from proxiqa.errors import ProxiqaError
 
 # A path with a character that Hydra's grammar accepts only in quotes.
 _AWKWARD_PATH = re.compile(
-    r"""(\+*(?:data\.root|run_dir|resume|init|codec\.weights))=(?!['"\[])(.*[^\w/\\.,:@%+*$?{} -].*)""", re.ASCII
+    r"""(\+*(?:data\.root|run_dir|resume|init|codec\.weights|metric\.name|sensitivity))=(?!['"\[])(.*[^\w/\\.,:@%+*$?{} -].*)""", re.ASCII
 )
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs=argparse.REMAINDER)
+
+
+def _spelt_out(override: str) -> list[str]:
+    """``metric=FILE`` in Hydra's terms, to which a group's option cannot be a path."""
+    match = re.fullmatch(r"metric=(.*\.(?:safetensors|ya?ml))", override, re.IGNORECASE)
+    return ["metric=file", f"metric.name={match[1]}"] if match else [override]
 
 
 def _quoted(override: str) -> str:
@@ -68,7 +74,8 @@ def run(options: argparse.Namespace) -> int:
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra's errors reach us
     # Hydra's parser takes no overrides after a flag that follows other overrides.
-    words = sorted(map(_quoted, options.overrides), key=lambda word: word not in ("-m", "--multirun"))
+    words = [_quoted(word) for override in options.overrides for word in _spelt_out(override)]
+    words.sort(key=lambda word: word not in ("-m", "--multirun"))
     sys.argv = [sys.argv[0], *words]
     try:
         job()

@@ -15,7 +15,8 @@ from proxiqa.codecs.container import QUALITY_STEPS, Container, Header, parse
 from proxiqa.codecs.model_file import read_model
 from proxiqa.codecs.shipped import DEFAULT_MODEL, find_model, shipped_name
 from proxiqa.codecs.symbols import MismatchError, SymbolReader, SymbolWriter
-from proxiqa.errors import ProxiqaError, first_line
+from proxiqa.devices import check_device
+from proxiqa.errors import ProxiqaError
 from proxiqa.images import ImageLike, Picture, as_picture, to_tensor
 from proxiqa.metrics.base import Metric
 
@@ -130,10 +131,8 @@ def load_model(model: str | os.PathLike[str] = DEFAULT_MODEL, device: str | torc
     """Load a model file, a run folder's model or a shipped model. No code named by the file is run."""
     path = find_model(model)
     codec, info = read_model(path)
-    try:
-        codec.to(device=device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    except (RuntimeError, AssertionError) as error:
-        raise ProxiqaError(f"cannot use the device {device}: {first_line(error)}") from error
+    check_device(device)
+    codec.to(device=device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     try:
         return Model(codec, info.fingerprint)
     except ValueError as error:

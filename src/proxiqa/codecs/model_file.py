@@ -13,15 +13,13 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from proxiqa import __version__
 from proxiqa.codecs.base import Codec
 from proxiqa.codecs.container import FINGERPRINT_BYTES
-from proxiqa.errors import ProxiqaError, first_line
-from proxiqa.files import write_bytes
+from proxiqa.errors import ProxiqaError
 from proxiqa.plugins import locate
+from proxiqa.tensor_files import Format, plain_tensors
 
-FORMAT = "proxiqa-model"
-VERSION = 1
+FORMAT = Format("model", 1)
 
 # Imported on demand, because CompressAI takes seconds to load and `lite` does without it.
 _MODULES = {"bls": "balle", "bmshj": "balle", "lite": "lite", "compressai": "zoo"}
@@ -52,13 +50,6 @@ def build_codec(spec: dict[str, Any]) -> Codec:
         return Codec.known[architecture](**arguments)
 
 
-def tensors_of(codec: Codec) -> dict[str, Tensor]:
-    return {
-        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
-        for name, tensor in codec.state_dict().items()
-    }
-
-
 def fingerprint(spec: dict[str, Any], tensors: dict[str, Tensor]) -> str:
     """The start of a SHA-256 over everything that decoding depends on."""
     digest = hashlib.sha256(json.dumps(spec, sort_keys=True, separators=(",", ":")).encode())
@@ -70,41 +61,22 @@ def fingerprint(spec: dict[str, Any], tensors: dict[str, Tensor]) -> str:
 
 def write_model(path: Path, codec: Codec, config: dict[str, Any]) -> None:
     """Save a codec whose tables are up to date."""
-    tensors = tensors_of(codec)
-    metadata = {
-        "format": FORMAT,
-        "version": str(VERSION),
-        "codec": json.dumps(codec.spec),
-        "fingerprint": fingerprint(codec.spec, tensors),
-        "config": json.dumps(config),
-        "written_by": f"proxiqa {__version__}",
-    }
-    write_bytes(path, safetensors.torch.save(tensors, metadata))
+    tensors = plain_tensors(codec.state_dict())
+    FORMAT.write(path, tensors, codec=codec.spec, fingerprint=fingerprint(codec.spec, tensors), config=config)
 
 
 def read_info(path: Path) -> ModelInfo:
     """What a model file says about itself, without reading the weights."""
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-        if metadata.get("format") != FORMAT:
-            raise ProxiqaError(f"{path} is not a proxiqa model; CompressAI weights go in `codec.weights`")
-        if metadata["version"] != str(VERSION):
-            raise ProxiqaError(f"{path} has model format {metadata['version']}, which needs a newer proxiqa")
-        spec, config = (dict(json.loads(metadata[key])) for key in ("codec", "config"))
-        return ModelInfo(spec, metadata["fingerprint"], config, metadata["written_by"])
-    except (safetensors.SafetensorError, OSError, KeyError, ValueError, TypeError) as error:
-        raise ProxiqaError(f"{path} is not a model file, or is damaged ({first_line(error)})") from error
+    with FORMAT.open(path) as fields:
+        return ModelInfo(dict(fields["codec"]), fields["fingerprint"], dict(fields["config"]), fields["written_by"])
 
 
 def read_model(path: Path) -> tuple[Codec, ModelInfo]:
     info = read_info(path)
-    try:
+    with FORMAT.open(path):
         tensors = safetensors.torch.load_file(path)
         if fingerprint(info.spec, tensors) != info.fingerprint:
             raise ValueError("the weights do not match its fingerprint")
         codec = build_codec(info.spec)
         codec.load_state_dict(tensors)
-    except (safetensors.SafetensorError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
-        raise ProxiqaError(f"the model {path} is damaged: {first_line(error)}") from error
     return codec, info

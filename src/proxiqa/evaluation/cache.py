@@ -10,16 +10,12 @@ from typing import Any
 from proxiqa.files import write_bytes
 
 
-def default_folder() -> Path:
-    named = os.environ.get("PROXIQA_CACHE")
-    return Path(named) if named else Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "proxiqa")
-
-
 class Cache:
     """Each entry is one file with a checksum. A missing or damaged entry is None, and is simply computed again."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path | None = None) -> None:
+        usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "proxiqa")
+        self.folder = folder or Path(os.environ.get("PROXIQA_CACHE") or usual)
 
     def _path(self, key: tuple[str, ...]) -> Path:
         digest = hashlib.sha256(json.dumps(key).encode()).hexdigest()

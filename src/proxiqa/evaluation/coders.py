@@ -97,12 +97,3 @@ def _runs_in(source: str) -> list[str]:
         return [source]
     runs = sorted((config.parent for config in folder.glob("*/config.yaml")), key=lambda run: (len(run.name), run.name))
     return [str(run) for run in runs] or [source]
-
-
-def parse_model(argument: str, device: str = "cpu") -> Learned:
-    """``NAME=MODEL[,MODEL...]``, or a model alone, which is then its own name."""
-    name, _, sources = argument.partition("=")
-    name, sources = name or sources, sources or name
-    if not name:
-        raise ProxiqaError("--model needs NAME=MODEL")
-    return Learned(name, [sources] if Path(sources).exists() else sources.split(","), device)

@@ -1,6 +1,5 @@
 """A whole evaluation, from images and codecs to a folder of results."""
 
-from collections import Counter
 from collections.abc import Sequence
 from os.path import commonpath
 from pathlib import Path
@@ -41,11 +40,6 @@ def evaluate(
 ) -> Evaluation:
     """Measure every codec on every image, which is named by its path below ``root``, and write it all to ``folder``."""
     names = [coder.name for coder in coders]
-    if not names:
-        raise ProxiqaError("there is nothing to evaluate; give --model or --anchor")
-    name, uses = Counter(names).most_common(1)[0]
-    if uses > 1:
-        raise ProxiqaError(f"two codecs are called {name!r}; give each its own name")
     if baseline is not None and baseline not in names:
         raise ProxiqaError(f"the baseline {baseline!r} is not among the codecs ({', '.join(names)})")
     if root is None:

@@ -23,3 +23,8 @@ def luma(images: Tensor) -> Tensor:
 def yuv(images: Tensor) -> Tensor:
     """N×3×H×W RGB in [0, 1] to Y, Cb and Cr in 8-bit units."""
     return torch.cat([_plane(images, index) for index in range(3)], dim=1)
+
+
+def grey(images: Tensor) -> Tensor:
+    """N×3×H×W RGB to N×1×H×W luma in full range, from 0 to 1 and not rounded."""
+    return 0.299 * images[:, 0:1] + 0.587 * images[:, 1:2] + 0.114 * images[:, 2:3]

@@ -18,7 +18,7 @@ class Mse(Metric):
 
     differentiable = True
 
-    def __init__(self, name: str = "mse", share: float = 1.0) -> None:
+    def __init__(self, name: str = "mse", share: float = 0.0) -> None:
         super().__init__(name, (0, 255**2), higher_is_better=False, share=share)
 
     def score(self, reference: Tensor, distorted: Tensor) -> Tensor:

@@ -10,15 +10,19 @@ import yaml
 from proxiqa.errors import ProxiqaError, first_line
 from proxiqa.images import to_tensor
 from proxiqa.metrics.base import Metric, check_same_size
+from proxiqa.metrics.learned import LearnedMetric
 from proxiqa.metrics.vmaf import LibvmafMetric, run_libvmaf
 from proxiqa.plugins import locate
 
 
 def load_metric(name: str) -> Metric:
-    """The metric that ``metric=NAME`` trains for, or the one that a YAML file describes with ``_target_``."""
+    """The metric that ``metric=NAME`` trains for, a YAML file's ``_target_``, or a file from ``subjective fit``."""
+    if name.lower().endswith(".safetensors"):
+        return LearnedMetric.load(Path(name))
     known = {entry.name.removesuffix(".yaml"): entry for entry in (files("proxiqa.conf") / "metric").iterdir()}
+    del known["file"]  # which is how training reaches this function
     if name not in known and not name.lower().endswith((".yaml", ".yml")):
-        raise ProxiqaError(f"unknown metric {name!r}; choose from {', '.join(sorted(known))}, or give a YAML file")
+        raise ProxiqaError(f"unknown metric {name!r}; choose from {', '.join(sorted(known))}, or give a .yaml or .safetensors file")
     try:
         settings = yaml.safe_load(known.get(name, Path(name)).read_bytes())
     except (OSError, yaml.YAMLError) as error:

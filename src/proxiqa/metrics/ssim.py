@@ -4,14 +4,13 @@ Wang, Bovik, Sheikh and Simoncelli 2004; Wang, Simoncelli and Bovik 2003.
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.colour import luma
+from proxiqa.metrics.filters import decimate, separable
 
 _WINDOW = 11
 _BELL = [math.exp(-((tap - _WINDOW // 2) ** 2) / (2 * 1.5**2)) for tap in range(_WINDOW)]
@@ -22,27 +21,6 @@ _C1, _C2 = (0.01 * 255) ** 2, (0.03 * 255) ** 2
 _MID_GREY = 128  # taken off before squaring, or single precision would swamp the variance of a flat area
 
 
-def _filter(planes: Tensor, taps: Sequence[float], stride: int = 1) -> Tensor:
-    """A separable filter without padding. As one depthwise convolution it is much faster on a CPU than as a batch."""
-    count, channels = planes.shape[:2]
-    kernel = planes.new_tensor(taps).repeat(count * channels, 1, 1, 1)
-    planes = planes.flatten(0, 1)[None].contiguous()
-    planes = F.conv2d(planes, kernel, stride=(1, stride), groups=len(kernel))
-    planes = F.conv2d(planes, kernel.transpose(2, 3), stride=(stride, 1), groups=len(kernel))
-    return planes[0].unflatten(0, (count, channels))
-
-
-def _decimate(planes: Tensor, taps: Sequence[float], factor: int) -> Tensor:
-    """Low-pass and subsample with libvmaf's phase, mirrored border and output size."""
-    for axis in (2, 3):
-        size = planes.shape[axis]
-        span = (size // factor + size % 2 - 1) * factor + len(taps)
-        index = torch.arange(span, device=planes.device) - len(taps) // 2
-        index = torch.where(index < 0, -1 - index, torch.where(index >= size, 2 * size - 1 - index, index))
-        planes = planes.index_select(axis, index)
-    return _filter(planes, taps, factor)
-
-
 def _luma_pair(reference: Tensor, distorted: Tensor) -> Tensor:
     return torch.cat([luma(reference), luma(distorted)], dim=1) - _MID_GREY
 
@@ -50,7 +28,7 @@ def _luma_pair(reference: Tensor, distorted: Tensor) -> Tensor:
 def _similarities(pair: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Maps of luminance, contrast and structure similarity."""
     products = torch.cat([pair, pair.square(), pair[:, :1] * pair[:, 1:]], dim=1)
-    x, y, xx, yy, xy = _filter(products, _GAUSSIAN).unbind(1)
+    x, y, xx, yy, xy = separable(products, _GAUSSIAN).unbind(1)
     variance_x, variance_y, covariance = (xx - x * x).clamp(min=0), (yy - y * y).clamp(min=0), xy - x * y
     deviations = (variance_x * variance_y + 1e-6).sqrt()
     x, y = x + _MID_GREY, y + _MID_GREY
@@ -66,7 +44,7 @@ def ssim(reference: Tensor, distorted: Tensor) -> Tensor:
     pair = _luma_pair(reference, distorted)
     factor = int(min(pair.shape[2:]) / 256 + 0.5)
     if factor > 1:
-        pair = _decimate(pair, [1 / factor] * factor, factor)
+        pair = decimate(pair, [1 / factor] * factor, factor)
     luminance, contrast, structure = _similarities(pair)
     return (luminance * contrast * structure).mean(dim=(1, 2)).clamp(max=1)
 
@@ -78,7 +56,7 @@ def ms_ssim(reference: Tensor, distorted: Tensor, scales: int = 5) -> Tensor:
     score = pair.new_ones(len(pair))
     for scale, exponent in enumerate(exponents):
         if scale:
-            pair = _decimate(pair, _WAVELET, 2)
+            pair = decimate(pair, _WAVELET, 2)
         luminance, contrast, structure = (term.mean(dim=(1, 2)).clamp(min=1e-6) for term in _similarities(pair))
         score = score * (contrast * structure) ** exponent
     return (score * luminance ** exponents[-1]).clamp(max=1)

@@ -15,7 +15,8 @@ class Proxy(nn.Module, ABC):
         warmup: batches of the untouched codec's output to learn from before the codec's first step.
         pretrain: batches of classical distortions to learn from before that.
         frozen: whether learning stops at the codec's first step.
-        probes: how many reconstructions of a batch are labelled again after a small random change, to teach the slope.
+        probes: if not 0, only this many reconstructions of a batch are labelled, but each once more after a small
+            random change, which teaches the slope.
         identical: the chance that a batch has one pair swapped for an identical pair.
     """
 

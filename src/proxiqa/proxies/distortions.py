@@ -5,25 +5,17 @@ Random choices come from torch's global generator, which training seeds at every
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from proxiqa.images import decode, encode, to_pixels, to_tensor
+from proxiqa.proxies.planes import blur, from_opponent, to_opponent
+
+_STEP = 0.3  # a probe's size, as a part of the error
 
 
 def jpeg(images: Tensor, quality: int) -> Tensor:
     decoded = [decode(encode(rgb, "JPEG", quality=quality)) for rgb in to_pixels(images)]
     return to_tensor(np.stack(decoded)).to(images.device)
-
-
-def _blur(images: Tensor, passes: int = 1) -> Tensor:
-    """A 3×3 binomial filter, ``passes`` times."""
-    taps = images.new_tensor([0.25, 0.5, 0.25])
-    kernel = torch.outer(taps, taps).repeat(3, 1, 1, 1)
-    images = F.pad(images, (passes,) * 4, mode="replicate")
-    for _ in range(passes):
-        images = F.conv2d(images, kernel, groups=3)
-    return images
 
 
 def classical(reference: Tensor) -> Tensor:
@@ -33,7 +25,7 @@ def classical(reference: Tensor) -> Tensor:
         if kind < 0.5:
             distorted.append(jpeg(image, round(3 * 30**strength)))
         elif kind < 0.8:
-            distorted.append(image.lerp(_blur(image, 1 + int(8 * strength**2)), min(0.2 + 3 * strength, 1)))
+            distorted.append(image.lerp(blur(image, 1 + int(8 * strength**2)), min(0.2 + 3 * strength, 1)))
         else:
             distorted.append(image + 0.1 * strength * torch.randn_like(image))
     return torch.cat(distorted).clamp(0, 1)
@@ -42,20 +34,21 @@ def classical(reference: Tensor) -> Tensor:
 def probe(reference: Tensor, distorted: Tensor) -> Tensor:
     """Each distorted image moved a little, in a random mix of directions that a codec could learn to move it.
 
-    The step is in proportion to the image's error, so that it is as small at high rates as the changes that matter there.
+    The directions are sharpening at two scales, contrast, and a blend toward the reference's coarse or fine detail,
+    each for luma and for either colour difference. The step is in proportion to the image's error, so that at high
+    rates it is as small as the changes that matter there.
     """
-    error = reference - distorted
-    fine, coarse = _blur(distorted), _blur(distorted, 6)
-    centred = distorted - distorted.mean(dim=(2, 3), keepdim=True)
-    smooth_error = _blur(error, 2)
-    directions = torch.stack([distorted - fine, fine - coarse, centred, smooth_error, error - smooth_error])
-    grey = (directions * directions.new_tensor([0.299, 0.587, 0.114])[:, None, None]).sum(dim=2, keepdim=True)
-    directions = torch.cat([grey.expand_as(directions), directions[2:] - grey[2:]])  # of luma, then of chroma
+    planes, error = to_opponent(distorted), to_opponent(reference - distorted)
+    fine, smooth_error = blur(planes), blur(error, 2)
+    centred = planes - planes.mean(dim=(2, 3), keepdim=True)
+    directions = (planes - fine, fine - blur(planes, 6), centred, smooth_error, error - smooth_error)
 
-    def size(images: Tensor) -> Tensor:
-        return images.square().mean(dim=(-3, -2, -1), keepdim=True).sqrt()
+    def size(values: Tensor) -> Tensor:
+        return values.square().mean(dim=(2, 3), keepdim=True).sqrt() + 1e-6
 
-    weights = torch.randn(len(directions), len(distorted), 1, 1, 1).to(distorted)
-    weights = weights * weights.abs()  # so that one or two directions stand out
-    step = (directions * (weights / (size(directions) + 0.3 * size(error) + 1e-6))).sum(dim=0)
-    return (distorted + step * (0.3 * size(error) / (size(step) + 1e-6))).clamp(0, 1)
+    unit = size(error)
+    step = torch.zeros_like(planes)
+    for direction in directions:
+        weight = torch.randn(unit.shape).to(unit)
+        step.addcmul_(direction, weight * weight.abs() / (size(direction) + _STEP * unit))  # squared, so that few stand out
+    return (distorted + from_opponent(step * (_STEP * unit / size(step)))).clamp(0, 1)

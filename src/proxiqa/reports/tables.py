@@ -1,14 +1,14 @@
 """One table as CSV, Markdown or LaTeX."""
 
+import codecs
 import csv
-import io
 import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from proxiqa.files import write_text
+from proxiqa.files import atomic_file
 
 Rows = Iterable[Sequence[Any]]
 
@@ -32,11 +32,10 @@ def _csv_cell(value: Any) -> Any:
 
 def write_csv(path: Path, header: Sequence[str], rows: Rows) -> None:
     """None and NaN become empty cells."""
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_csv_cell, header))
-    writer.writerows(map(_csv_cell, row) for row in rows)
-    write_text(path, text.getvalue().replace("\r\n", "\n"))
+    with atomic_file(path) as file:
+        writer = csv.writer(codecs.getwriter("utf-8")(file, "backslashreplace"))
+        writer.writerow(map(_csv_cell, header))
+        writer.writerows(map(_csv_cell, row) for row in rows)
 
 
 def markdown(header: Sequence[str], rows: Rows) -> str:
@@ -70,9 +69,11 @@ def plain(header: Sequence[str], rows: Rows) -> str:
 def file_stems(names: Iterable[str]) -> dict[str, str]:
     """A distinct, harmless file stem for each name."""
     stems: dict[str, str] = {}
+    taken = set()
     for name in names:
         stem = re.sub(r"[^\w-]", "_", name)[:60]
-        while stem.lower() in map(str.lower, stems.values()):
-            stem += "_"
+        if stem.lower() in taken:
+            stem += f"~{len(stems)}"
+        taken.add(stem.lower())
         stems[name] = stem
     return stems

@@ -5,7 +5,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
-import safetensors.torch
 import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -21,7 +20,9 @@ from proxiqa.metrics.psnr import Mse
 from proxiqa.plugins import allow_local_imports, locate
 from proxiqa.proxies.base import Proxy
 from proxiqa.proxies.direct import Direct
-from proxiqa.training.checkpoints import read_checkpoint, read_tensors
+from proxiqa.sensitivity.weighers import load_weigher
+from proxiqa.tensor_files import foreign_weights
+from proxiqa.training.checkpoints import read_checkpoint
 from proxiqa.training.job import Job
 from proxiqa.training.module import ProxIQA
 from proxiqa.training.objective import Objective
@@ -53,7 +54,10 @@ def assemble(job: Job) -> tuple[ProxIQA, ImageData]:
     data = _make("data", config["data"], ImageData, seed=config["seed"])
     if config["share"] is None and config["alpha"] is None:
         config["share"] = metric.share
-    objective = Objective(labelling, config["alpha"], config["share"])
+    weigher = load_weigher(str(config["sensitivity"])) if config["sensitivity"] else None
+    objective = Objective(labelling, config["alpha"], config["share"], weigher)
+    if weigher:
+        objective.scale_weights(data.sample(_CALIBRATION_CROPS))
 
     defaults = asdict(codec.recipe)
     fine_tune_lr = defaults.pop("fine_tune_lr")
@@ -143,12 +147,8 @@ def _load_weights(codec: Codec, path: Path) -> None:
 
     if not isinstance(codec, CompressAIBase):
         raise ProxiqaError("codec.weights is for CompressAI architectures; start from a proxiqa model with init=")
-    try:
-        state = safetensors.torch.load_file(path) if path.suffix == ".safetensors" else read_tensors(path)
-        codec.load_weights(state.get("state_dict", state))
-    except (RuntimeError, KeyError, AttributeError, OSError, safetensors.SafetensorError) as error:
-        cause = " ".join(str(error).split())[:300]
-        raise ProxiqaError(f"the weights in {path} do not fit this codec; check its sizes ({cause})") from error
+    with foreign_weights(path, "a codec of these sizes") as state:
+        codec.load_weights(state)
 
 
 def _least_crop(metric: Metric, codec: Codec) -> int:

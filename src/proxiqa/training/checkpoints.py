@@ -10,23 +10,14 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from proxiqa.errors import ProxiqaError
 from proxiqa.files import atomic_file
+from proxiqa.tensor_files import read_pickled_tensors
 
 VERSION = 1
 
 
-def read_tensors(path: Path) -> Any:
-    """A ``torch.save`` file, read by the loader that builds tensors and plain values and can call nothing else."""
-    if not path.is_file():
-        raise ProxiqaError(f"there is no file {path}")
-    try:
-        return torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # damage shows as many types
-        raise ProxiqaError(f"{path} is damaged, or holds more than tensors and plain values") from error
-
-
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """Our part of a checkpoint."""
-    checkpoint = read_tensors(path)
+    checkpoint = read_pickled_tensors(path)
     if not isinstance(checkpoint, dict) or "proxiqa" not in checkpoint:
         raise ProxiqaError(f"{path} is not a proxiqa checkpoint; to start from a model, use init=")
     ours = checkpoint["proxiqa"]
@@ -41,7 +32,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_tensors(Path(path))
+        return read_pickled_tensors(Path(path))
 
 
 class Checkpoints(lightning.Callback):

@@ -116,10 +116,11 @@ class ProxIQA(lightning.LightningModule):
         images, bits = self._code(reference, quality)
         images = images.float()
         bpp = bits / reference[0, 0].numel()
-        squared_error = mse(reference, images)
+        squared_error = self.objective.pixel_term(reference, images)
         distorted = images.clamp(0, 1)
         damage = self._estimate(reference, distorted)
-        loss = self._loss(bpp, self.objective(squared_error, damage), quality)
+        lmbda = self.codec.lmbda(quality, self.lmbda)
+        loss = self._loss(bpp, self.objective(squared_error, damage, lmbda), lmbda)
 
         if self.logs_this_step or not self.proxy.frozen:  # before the backward pass, so that the two overlap
             with torch.no_grad():
@@ -137,9 +138,8 @@ class ProxIQA(lightning.LightningModule):
         results["values"] = {name: value.detach() for name, value in values.items()}
         return results
 
-    def _loss(self, bpp: Tensor, distortion: Tensor, quality: Tensor) -> Tensor:
-        lmbda = self.codec.lmbda(quality, self.lmbda)
-        balance = (lmbda / self.codec.lmbda(quality.new_tensor(50.0), self.lmbda)) ** -_RATE_BALANCE
+    def _loss(self, bpp: Tensor, distortion: Tensor, lmbda: Tensor) -> Tensor:
+        balance = (lmbda / self.codec.lmbda(lmbda.new_tensor(50.0), self.lmbda)) ** -_RATE_BALANCE
         return (balance * (bpp + lmbda * distortion)).mean()
 
     def _reseed(self, step: int) -> None:
@@ -162,11 +162,14 @@ class ProxIQA(lightning.LightningModule):
     def _with_extras(self, reference: Tensor, distorted: Tensor, estimates: Tensor) -> Pairs:
         if self.proxy.frozen and self.step:
             return Pairs(reference, distorted, estimates)
+        probes = min(self.proxy.probes, len(reference))
+        # With probes only the probed pairs are labelled: a slope teaches more than another score does.
+        reference, distorted, estimates = (each[: probes or None] for each in (reference, distorted, estimates))
         references, versions = [reference], [distorted]
-        if probes := min(self.proxy.probes, len(reference)):
-            references.append(reference[:probes])
+        if probes:
+            references.append(reference)
             with torch.autocast(self.device.type, enabled=False):
-                versions.append(probe(reference[:probes], distorted[:probes]))
+                versions.append(probe(reference, distorted))
         if torch.rand(()) < self.proxy.identical:
             references.append(reference[-1:])
             versions.append(reference[-1:])
@@ -207,7 +210,8 @@ class ProxIQA(lightning.LightningModule):
         values = {"val/bpp": bpp, "val/psnr": 10 * (255**2 / mse(references, distorted).clamp(min=1e-4)).log10()}
         if self.metric.can_score(reference.shape[3], reference.shape[2]):
             values["val/score"] = scores = self.metric(references, distorted)
-            values["val/loss"] = self._loss(bpp, self.objective.metric_term(self.objective.damage(scores)), quality)
+            lmbda = self.codec.lmbda(quality, self.lmbda)
+            values["val/loss"] = self._loss(bpp, self.objective.metric_term(self.objective.damage(scores), lmbda), lmbda)
         return {"values": {name: value.mean().item() for name, value in values.items()}, "distorted": distorted[:1]}
 
     def teardown(self, stage: str) -> None:

@@ -9,8 +9,12 @@ from proxiqa.errors import ProxiqaError
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.psnr import Mse, mse
 from proxiqa.proxies.distortions import jpeg
+from proxiqa.sensitivity.weighers import Weigher
 
 _GOOD_JPEG, _POOR_JPEG = 75, 10
+# Perceptual scores change more slowly than MSE does, so a point is worth less MSE at higher rates. The exchange rate
+# of the JPEGs holds at about this λ, and falls with λ to this power.
+_JPEG_LMBDA, _TILT = 0.004, float(__import__("os").environ.get("TILT", 0.4))
 _DAMAGE_LIMITS = (-5.0, 50.0)  # keeps an infinite score, such as the PSNR of an identical pair, usable as a label
 
 
@@ -28,13 +32,15 @@ class Objective(nn.Module):
     #: The scores of the good and the poor JPEG, and the MSE between them.
     calibration: Tensor
 
-    def __init__(self, metric: Metric, alpha: float | None, share: float) -> None:
+    def __init__(self, metric: Metric, alpha: float | None, share: float, weigher: Weigher | None = None) -> None:
         super().__init__()
         if alpha is not None and not math.isfinite(metric.high - metric.low):
             raise ProxiqaError(f"alpha needs a metric with a finite range, which {metric.name} lacks; use share")
         self.metric = metric
         self.alpha = alpha
         self.share = share
+        self.weigher = weigher
+        self._weight_scale = 1.0
         self.register_buffer("calibration", torch.tensor([0.0, 1.0, 1.0]))
 
     def calibrate(self, images: Tensor) -> None:
@@ -51,6 +57,19 @@ class Objective(nn.Module):
         gap = (mse(images, poor) - mse(images, good)).mean().item()
         self.calibration = self.calibration.new_tensor([good_score, poor_score, gap])
 
+    def scale_weights(self, images: Tensor) -> None:
+        """Make the block weights leave a JPEG's error unchanged on the whole, so that λ keeps its meaning."""
+        distorted = jpeg(images, (_GOOD_JPEG + _POOR_JPEG) // 2)
+        self._weight_scale *= (mse(images, distorted).sum() / self.pixel_term(images, distorted).sum().clamp(min=1e-9)).item()
+
+    def pixel_term(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        """Each image's MSE, with the block weights if there are any."""
+        if self.weigher is None:
+            return mse(reference, distorted)
+        with torch.no_grad(), torch.autocast(reference.device.type, enabled=False):
+            weights = self.weigher(reference[:, None], None).of_pixels(*reference.shape[2:]) * self._weight_scale
+        return (weights * (distorted - reference).square()).mean(dim=(1, 2, 3)) * 255**2
+
     def damage(self, scores: Tensor) -> Tensor:
         """Scores on the proxy's scale: 0 for the good JPEG, 1 for the poor one."""
         good, poor, _ = self.calibration
@@ -63,16 +82,17 @@ class Objective(nn.Module):
         good, poor, _ = self.calibration
         return good + damage * (poor - good)
 
-    def metric_term(self, damage: Tensor) -> Tensor:
-        """The distance from the best score, at the JPEGs' exchange rate to MSE."""
+    def metric_term(self, damage: Tensor, lmbda: Tensor) -> Tensor:
+        """The distance from the best score, at its exchange rate to MSE."""
         good, poor, gap = self.calibration
         best = (self.metric.best - good) / (poor - good) if math.isfinite(self.metric.best) else 0
-        return gap * (damage - best)
+        tilt = 0 if isinstance(self.metric, Mse) else _TILT
+        return gap * (lmbda / _JPEG_LMBDA) ** -tilt * (damage - best)
 
-    def forward(self, squared_error: Tensor, damage: Tensor) -> Tensor:
+    def forward(self, squared_error: Tensor, damage: Tensor, lmbda: Tensor) -> Tensor:
         """Each image's distortion, in the unit of 8-bit MSE."""
         if self.alpha is None:
-            return (1 - self.share) * squared_error + self.share * self.metric_term(damage)
+            return (1 - self.share) * squared_error + self.share * self.metric_term(damage, lmbda)
         shortfall = (self.metric.best - self.score(damage)) / (self.metric.high - self.metric.low)
         shortfall = shortfall if self.metric.higher_is_better else -shortfall
         return (1 - self.alpha) * squared_error + self.alpha * 255**2 * shortfall

@@ -18,8 +18,9 @@ from proxiqa.data.module import ImageData
 from proxiqa.errors import ProxiqaError, first_line, warn
 from proxiqa.files import write_text
 from proxiqa.proxies.direct import Direct
+from proxiqa.tensor_files import read_pickled_tensors
 from proxiqa.training.assembly import assemble
-from proxiqa.training.checkpoints import AtomicCheckpointIO, Checkpoints, read_tensors
+from proxiqa.training.checkpoints import AtomicCheckpointIO, Checkpoints
 from proxiqa.training.job import Job
 from proxiqa.training.module import ProxIQA
 from proxiqa.training.recording import Recorder
@@ -47,7 +48,7 @@ def run(job: Job, rank: int = 0) -> None:
                 recorder.tracker = stack.enter_context(track(job.folder.path, job.config, **options))
         stack.callback(recorder.close)
         if job.checkpoint and module.step == module.steps:  # killed between its last step and its export
-            module.load_state_dict(read_tensors(job.checkpoint)["state_dict"])
+            module.load_state_dict(read_pickled_tensors(job.checkpoint)["state_dict"])
         else:
             trainer.fit(module, datamodule=data, ckpt_path=job.checkpoint, weights_only=True)
         recorder.close()

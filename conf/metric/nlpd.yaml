@@ -1,0 +1,2 @@
+# The normalized Laplacian pyramid distance; lower is better.
+_target_: proxiqa.metrics.nlpd.Nlpd

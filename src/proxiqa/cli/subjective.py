@@ -1,0 +1,190 @@
+"""Collect people's scores, scale them, and check or fit metrics against them."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from proxiqa.cli.common import (
+    add_codec_arguments,
+    add_encoding_argument,
+    add_subcommand,
+    check_outputs,
+    positive,
+    positive_number,
+)
+from proxiqa.errors import ProxiqaError, warn
+from proxiqa.reports.tables import plain, write_csv
+
+if TYPE_CHECKING:
+    from proxiqa.subjective.study import Study
+
+_DEFAULT_METRICS = "psnr,ssim,msssim,vif,nlpd,vmaf,vmaf_neg,vmaf_v1"
+
+
+def _rates(text: str) -> list[float]:
+    return sorted({positive_number(part) for part in text.split(",")})
+
+
+def _add_study_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("sheet", metavar="SHEET", type=Path, help="CSV or xlsx with distorted, reference and mos; or NNCD-IQA's")
+    parser.add_argument("--images", type=Path, metavar="DIR", help="where the images are (default: beside the sheet)")
+    parser.add_argument("--references", type=Path, metavar="DIR", help="where the references are (default: with the images)")
+    parser.add_argument("--skip-missing", action="store_true", help="list missing images and go on without their rows")
+    add_encoding_argument(parser)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    command = add_subcommand(commands, stimuli)
+    command.add_argument("folder", metavar="FOLDER", type=Path, help="the reference images")
+    add_codec_arguments(command)
+    command.add_argument("--bpp", type=_rates, default="0.1,0.2,0.3,0.4", metavar="a,b", help="default: %(default)s")
+    command.add_argument("--out", required=True, type=Path, metavar="DIR", help="a new folder for the study")
+
+    command = add_subcommand(commands, mos)
+    command.add_argument("ratings", metavar="RATINGS", type=Path, nargs="+", help="CSV or xlsx files, long or wide")
+    command.add_argument("--out", required=True, type=Path, metavar="CSV")
+    command.add_argument("--no-screening", action="store_true", help="keep every observer")
+    add_encoding_argument(command)
+
+    command = add_subcommand(commands, correlate)
+    _add_study_arguments(command)
+    command.add_argument("--metric", metavar="a,b", help=f"to compute (default, if the sheet has no scores: {_DEFAULT_METRICS})")
+    command.add_argument("--column", metavar="a,b", help="scores that the sheet holds (default, without --metric: all)")
+    command.add_argument("--out", required=True, type=Path, metavar="DIR")
+
+    command = add_subcommand(commands, fit)
+    _add_study_arguments(command)
+    command.add_argument("--network", choices=("deepqa", "diqam"), default="deepqa", help="default: %(default)s")
+    command.add_argument("--out", required=True, type=Path, metavar="DIR", help="for metric.safetensors and the held-out report")
+    command.add_argument("--name", help="the metric's name in results (default: the network's)")
+    command.add_argument("--lower-is-better", action="store_true", help="for scores such as DMOS; a column dmos implies it")
+    for name, default, meaning in (
+        ("folds", 4, "of the cross-validation"),
+        ("steps", 1000, "for each fold and for the final network"),
+        ("batch-size", 4, "crops a step"),
+        ("crop", 256, "the side of a training crop, if the images allow"),
+        ("width", 32, "channels of the first layer; 32 is the papers' size"),
+    ):
+        command.add_argument(f"--{name}", type=positive, default=default, help=f"{meaning} (default: {default})")
+    command.add_argument("--lr", type=positive_number, default=1e-3, help="the learning rate (default: %(default)s)")
+    command.add_argument("--seed", type=int, default=0)
+    command.add_argument("--device", default="cpu")
+
+    command = add_subcommand(commands, mlds)
+    command.add_argument("judgements", metavar="JUDGEMENTS", type=Path, help="CSV or xlsx of quadruplets")
+    command.add_argument("--out", required=True, type=Path, metavar="CSV")
+    command.add_argument("--resamples", type=positive, default=500, help="of the bootstrap (default: %(default)s)")
+    add_encoding_argument(command)
+
+
+def stimuli(options: argparse.Namespace) -> int:
+    """Make a study's images at target rates, its manifest and its rating page."""
+    from proxiqa.evaluation.cache import Cache
+    from proxiqa.evaluation.points import survey
+    from proxiqa.evaluation.selection import load_coders
+    from proxiqa.images import find_images
+    from proxiqa.subjective.stimuli import make_study
+
+    coders = load_coders(options.model, options.anchor, options.device)
+    sources, skipped = survey(find_images(options.folder), options.folder)
+    count = make_study(sources, coders, options.bpp, options.out, Cache(options.cache))
+    print(f"{count} stimuli, listed in {options.out / 'manifest.csv'}\nrating page: {options.out / 'rate.html'}")
+    return int(bool(skipped))
+
+
+def mos(options: argparse.Namespace) -> None:
+    """Turn raw ratings into mean opinion scores, after ITU-R BT.500's screening of observers."""
+    from proxiqa.subjective.mos import mean_opinion, read_ratings, rejected_observers
+
+    check_outputs([options.out], options.ratings)
+    ratings = read_ratings(options.ratings, options.encoding)
+    rejected = rejected_observers(ratings.scores) & (not options.no_screening)
+    if rejected.all():
+        raise ProxiqaError("the screening rejects every observer; check the ratings, or add --no-screening")
+    rows = [
+        [name, *mean_opinion(row[~rejected]), *(values.get(name, "") for values in ratings.traits.values())]
+        for name, row in zip(ratings.stimuli, ratings.scores)
+    ]
+    if unrated := [row[0] for row in rows if not row[4]]:
+        warn(f"no rating is left for {', '.join(unrated)}")
+    write_csv(options.out, ["stimulus", "mos", "std", "ci95", "observers", *ratings.traits], rows)
+    names = ", ".join(name for name, out in zip(ratings.observers, rejected) if out) or "none"
+    print(f"{options.out}: {len(rows)} stimuli, {len(ratings.observers)} observers; rejected: {names}")
+
+
+def _report(study: "Study", scores: dict, folder: Path) -> None:
+    from proxiqa.subjective.correlation import correlate
+    from proxiqa.subjective.report import overall_table, write_results
+
+    found = correlate(study.stimuli, scores)
+    page = write_results(folder, study, scores, found)
+    print(f"{plain(*overall_table(found))}\nreport: {page}")
+
+
+def _open_study(options: argparse.Namespace) -> "Study":
+    from proxiqa.subjective.study import Study
+
+    check_outputs([options.out / "scores.csv", options.out / "correlations.csv"], [options.sheet])
+    return Study(options.sheet, options.encoding)
+
+
+def correlate(options: argparse.Namespace) -> None:
+    """Measure how well metrics follow a sheet's scores."""
+    from proxiqa.metrics.selection import load_metrics
+    from proxiqa.subjective.correlation import score_stimuli
+
+    study = _open_study(options)
+    columns = options.column.split(",") if options.column else [] if options.metric or options.images else study.score_columns()
+    metrics = load_metrics(options.metric or _DEFAULT_METRICS) if options.metric or not columns else []
+    if both := set(columns) & {metric.name for metric in metrics}:
+        raise ProxiqaError(f"{both.pop()} is both a --column and a --metric; rename the column")
+    if metrics:
+        study.locate(options.images, options.references, options.skip_missing)
+    scores = {name: study.column(name) for name in columns}
+    _report(study, {**scores, **(score_stimuli(study.stimuli, metrics) if metrics else {})}, options.out)
+
+
+def fit(options: argparse.Namespace) -> None:
+    """Train DeepQA or DIQaM on a sheet's scores, and save it as a metric."""
+    from dataclasses import asdict, fields
+
+    import numpy as np
+
+    from proxiqa.devices import check_device
+    from proxiqa.metrics.learned import MAX_WIDTH
+    from proxiqa.subjective.fitting import Settings, Trainer, assign_folds
+
+    path = options.out / "metric.safetensors"
+    if path.exists():
+        raise ProxiqaError(f"{path} exists; choose another --out")
+    if options.width > MAX_WIDTH or options.seed < 0:
+        raise ProxiqaError(f"--width must be {MAX_WIDTH} or less, and --seed 0 or more")
+    check_device(options.device)
+    study = _open_study(options)
+    study.locate(options.images, options.references, options.skip_missing)
+    options.name = options.name or options.network
+    options.lower_is_better |= study.lower_is_better
+    settings = Settings(**{field.name: getattr(options, field.name) for field in fields(Settings)})
+    folds = assign_folds(study.stimuli, options.folds, options.seed)
+    trainer = Trainer(study.stimuli, settings)
+    options.out.mkdir(parents=True, exist_ok=True)
+    held_out = trainer.held_out_scores(folds)
+    metric = trainer.train(np.ones(len(folds), bool), "all stimuli")
+    metric.save(path, {**asdict(settings), "sheet": options.sheet.name, "stimuli": len(folds)})
+    write_csv(options.out / "folds.csv", ["distorted", "reference", "fold"], ([each.name, each.content, fold + 1] for each, fold in zip(study.stimuli, folds)))
+    _report(study, {f"{options.name} (held out)": held_out}, options.out)
+    print(f"metric: {path}")
+
+
+def mlds(options: argparse.Namespace) -> None:
+    """Turn quadruplet judgements into a perceptual scale."""
+    from proxiqa.subjective.mlds import fit_scale, read_judgements
+
+    check_outputs([options.out], [options.judgements])
+    judgements = read_judgements(options.judgements, options.encoding)
+    scale, ends, misfit = fit_scale(judgements, options.resamples)
+    rows = ([*point, *(round(value, 4) for value in values)] for point, *values in zip(judgements.points, scale, *ends))
+    write_csv(options.out, ["content", "level", "scale", "low", "high"], rows)
+    print(f"{options.out}: {len(scale)} levels from {judgements.design.shape[0]} judgements; negative log-likelihood {misfit:.2f}")

@@ -1,0 +1,112 @@
+"""Two networks that learn a metric from opinion scores. Each gives a score near [0, 1] and knows its own training loss."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from proxiqa.metrics.colour import grey
+
+
+class QualityNetwork(nn.Module, ABC):
+    """``width`` is the channel count of the first layer, which is 32 in both papers."""
+
+    min_size: int
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.width = width
+
+    @abstractmethod
+    def loss(self, reference: Tensor, distorted: Tensor, target: Tensor) -> Tensor: ...
+
+    def _initialise(self) -> None:
+        for layer in self.modules():
+            if isinstance(layer, nn.Conv2d) and layer.bias is not None:
+                nn.init.kaiming_normal_(layer.weight)
+                nn.init.zeros_(layer.bias)
+
+
+def _convolutions(*stages: tuple[int, int, int]) -> nn.Sequential:
+    pairs = [(nn.Conv2d(inputs, outputs, 3, stride, 1), nn.LeakyReLU(0.1)) for inputs, outputs, stride in stages]
+    return nn.Sequential(*(layer for pair in pairs for layer in pair))
+
+
+class DeepQA(QualityNetwork):
+    """Kim and Lee 2017: a learned sensitivity map weights a logarithmic error map."""
+
+    min_size = 40
+    _BORDER = 4
+
+    def __init__(self, width: int = 32) -> None:
+        super().__init__(width)
+        self.picture, self.error = (_convolutions((1, width, 1), (width, width, 2)) for _ in range(2))
+        self.joint = _convolutions((2 * width, 2 * width, 1), (2 * width, 2 * width, 2), (2 * width, 2 * width, 1))
+        self.sensitivity = nn.Conv2d(2 * width, 1, 3, padding=1)
+        self.head = nn.Sequential(nn.Linear(1, 4), nn.LeakyReLU(0.1), nn.Linear(4, 1))
+        self._initialise()
+        # It starts as the plain mean of the error map, rising; a head of four random units often starts dead.
+        starts = ((self.sensitivity, 0.0, 1.0), (self.head[0], 1.0, 0.0), (self.head[2], 0.25, 0.0))
+        for layer, weight, bias in starts:
+            nn.init.constant_(layer.weight, weight)  # type: ignore[arg-type]
+            nn.init.constant_(layer.bias, bias)  # type: ignore[arg-type]
+        self.head[0].bias.data = -torch.arange(4) / 5  # type: ignore[union-attr]
+
+    def _run(self, reference: Tensor, distorted: Tensor) -> tuple[Tensor, Tensor]:
+        reference, distorted = grey(reference), grey(distorted)
+        error = 1 - torch.log1p((255 * (reference - distorted)).square()) / math.log(255**2)
+        low_pass = F.interpolate(F.avg_pool2d(distorted, 8, ceil_mode=True), distorted.shape[2:], mode="bilinear")
+        features = torch.cat([self.picture(distorted - low_pass), self.error(error)], dim=1)
+        sensitivity = F.relu(self.sensitivity(self.joint(features)))
+        perceived = sensitivity * F.avg_pool2d(error, 4, ceil_mode=True)
+        inner = slice(self._BORDER, -self._BORDER)
+        return self.head(perceived[:, :, inner, inner].mean(dim=(2, 3)))[:, 0], sensitivity
+
+    def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        return self._run(reference, distorted)[0]
+
+    def loss(self, reference: Tensor, distorted: Tensor, target: Tensor) -> Tensor:
+        score, sensitivity = self._run(reference, distorted)
+        sobel = torch.outer(score.new_tensor([1, 2, 1]), score.new_tensor([1, 0, -1]))
+        variation = F.conv2d(sensitivity, torch.stack([sobel, sobel.T])[:, None]).square().sum(dim=1).pow(1.5).mean()
+        decay = sum(parameter.square().sum() for parameter in self.parameters() if parameter.ndim > 1)
+        return 1e3 * F.mse_loss(score, target) + 1e-2 * variation + 5e-3 * decay
+
+
+class DIQaM(QualityNetwork):
+    """Bosse and others 2018: one network reads 32×32 patches of both images, and the patches' scores are averaged."""
+
+    min_size = 32
+    _TRAINING_PATCHES, _PATCHES_AT_ONCE = 32, 512
+
+    def __init__(self, width: int = 32) -> None:
+        super().__init__(width)
+        layers: list[nn.Module] = []
+        for stage in range(5):
+            inputs, outputs = width << stage >> 1 if stage else 3, width << stage
+            layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.ReLU(), nn.Conv2d(outputs, outputs, 3, padding=1), nn.ReLU()]
+            layers.append(nn.MaxPool2d(2))
+        self.features = nn.Sequential(*layers, nn.Flatten())
+        self.head = nn.Sequential(nn.Linear(48 * width, 16 * width), nn.ReLU(), nn.Dropout(0.5), nn.Linear(16 * width, 1))
+        self._initialise()
+
+    def _patch_scores(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        first, second = self.features((torch.cat([reference, distorted]).permute(0, 3, 1, 2) - 0.5) * 4).chunk(2)
+        return self.head(torch.cat([first, second, first - second], dim=1))[:, 0] + 0.5
+
+    def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        side = self.min_size
+        patches = [each.unfold(2, side, side).unfold(3, side, side).permute(0, 2, 3, 4, 5, 1).flatten(1, 2) for each in (reference, distorted)]
+        if self.training:
+            chosen = torch.randperm(patches[0].shape[1])[: self._TRAINING_PATCHES]
+            patches = [each[:, chosen] for each in patches]
+        parts = zip(*(each.flatten(0, 1).split(self._PATCHES_AT_ONCE) for each in patches))
+        return torch.cat([self._patch_scores(*part) for part in parts]).view(len(reference), -1).mean(dim=1)
+
+    def loss(self, reference: Tensor, distorted: Tensor, target: Tensor) -> Tensor:
+        return F.l1_loss(self(reference, distorted), target)
+
+
+NETWORKS: dict[str, type[QualityNetwork]] = {"deepqa": DeepQA, "diqam": DIQaM}

@@ -1,0 +1,136 @@
+import json
+import shutil
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import photo, reference_data, rows, save
+
+from proxiqa import load_metric, read_image
+from proxiqa.images import decode, encode
+from proxiqa.reports.tables import write_csv
+from proxiqa.subjective.study import Study
+
+CODEC = "</script>+a,\"b"
+
+
+@pytest.fixture(scope="module")
+def study(cli, trained, tmp_path_factory):
+    """Four references through two codecs at two rates, with a sheet that is model-labelled by PSNR."""
+    folder = tmp_path_factory.mktemp("study")
+    for name in ("astronaut.png", "coffee.png", "chelsea.png", "ihc.png"):
+        save(folder / "in" / f"#{name}", photo(96, 96, name))
+    codecs = ["--model", f"{CODEC}={trained('lite')}", "--anchor", "jpeg2000"]
+    cli("subjective", "stimuli", folder / "in", *codecs, "--bpp", "0.5,1", "--out", folder / "out", check=True)
+    manifest = rows(folder / "out/manifest.csv")
+    for row in manifest:
+        row["mos"] = load_metric("psnr")(*(read_image(folder / "out" / row[key]) for key in ("reference", "stimulus"))).item()
+    write_csv(folder / "out/sheet.csv", list(manifest[0]), (row.values() for row in manifest))
+    return folder / "out"
+
+
+def test_stimuli_are_at_their_rates_under_blind_names(cli, study):
+    manifest = rows(study / "manifest.csv")
+    assert len(manifest) == 16 and not any("jpeg" in row["stimulus"] for row in manifest)
+    assert all(float(row["bpp"]) == pytest.approx(float(row["level"]), rel=0.06) for row in manifest if row["codec"] == "jpeg2000")
+    assert cli("subjective", "stimuli", study.parent / "in", "--anchor", "jpeg", "--out", study).refused("already holds")
+
+
+def test_an_observer_rates_in_a_browser_through_a_reload(cli, study, page, tmp_path):
+    page.goto((study / "rate.html").as_uri())
+    page.fill("#observer", "=Zoë, \"Z\"")
+    page.click("#start button")
+    shown = []
+    for trial in range(20):
+        assert page.inner_text("#progress") == (f"Training {trial + 1} of 4" if trial < 4 else f"Picture {trial - 3} of 16")
+        assert page.is_disabled("#next")
+        shown.append([page.get_attribute(side, "src") for side in ("#reference", "#stimulus")])
+        page.fill("#score", str(trial))
+        page.click("#next")
+        if trial == 9:
+            page.reload()
+    assert all(before[0] != after[0] for before, after in pairwise(shown))
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    with page.expect_download() as download:
+        page.click("#save")
+    download.value.save_as(tmp_path / "ratings.csv")
+    assert rows(tmp_path / "ratings.csv")[0]["observer"] == "'=Zoë, \"Z\""
+
+    cli("subjective", "mos", tmp_path / "ratings.csv", "--out", tmp_path / "mos.csv", check=True)
+    means = rows(tmp_path / "mos.csv")
+    assert [(row["stimulus"], int(row["mos"])) for row in means] == [(pair[1], trial) for trial, pair in enumerate(shown)][4:]
+    assert {row["codec"] for row in means} == {CODEC, "jpeg2000"}
+    cli("subjective", "correlate", tmp_path / "mos.csv", "--images", study, "--metric", "psnr", "--out", tmp_path, check=True)
+
+    references = [row["reference"] for row in rows(study / "manifest.csv")]
+    orders = page.evaluate("Array.from({length: 200}, drawOrder)")
+    assert len(set(map(tuple, orders))) > 190
+    assert all(sorted(order[4:]) == list(range(16)) for order in orders)
+    assert all(references[a] != references[b] for order in orders for a, b in pairwise(order))
+
+
+def test_correlate_computes_metrics_and_reports_by_group(cli, study, page, tmp_path):
+    cli("subjective", "correlate", study / "sheet.csv", "--metric", "psnr,nlpd,msssim", "--out", tmp_path, check=True)
+    found = {(row["metric"], row["group"]): row for row in rows(tmp_path / "correlations.csv")}
+    assert {group for _, group in found} == {"all", CODEC, "jpeg2000", "0.5", "1"}
+    assert [float(found["psnr", "all"][key]) for key in ("plcc", "srocc", "krocc", "rmse")] == pytest.approx([1, 1, 1, 0], abs=1e-4)
+    scores = [[float(row[key]) for row in rows(tmp_path / "scores.csv")] for key in ("nlpd", "mos")]
+    assert float(found["nlpd", "all"]["srocc"]) == pytest.approx(abs(stats.spearmanr(*scores)[0]))
+    assert (found["nlpd", "all"]["direction"], found["msssim", "all"]["stimuli"]) == ("falling", "0")
+    page.goto(shutil.copy(tmp_path / "report.html", tmp_path / "figures/alone.html").as_uri())
+    assert CODEC in page.inner_text("#by-codec") and page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+
+
+def test_correlate_takes_columns_without_images(cli, tmp_path):
+    write_csv(tmp_path / "in.csv", ["MOS", "bpp", "mine", "note"], ([number, 1, -(number**3) if number else None, "x"] for number in range(12)))
+    outcome = cli("subjective", "correlate", tmp_path / "in.csv", "--out", tmp_path / "out", check=True)
+    assert [(row["metric"], row["srocc"], row["stimuli"]) for row in rows(tmp_path / "out/correlations.csv")] == [("mine", "1", "11")]
+    assert "1 of 12" in outcome.err
+
+
+def test_windows_paths_are_found_and_missing_images_listed(cli, tmp_path):
+    sheet = []
+    for number in range(6):
+        for name in (f"Refs/r{number}.png", f"jpeg/{number}.png", f"webp/{number}.png"):
+            save(tmp_path / name, photo(16, 16) // 2 + number * ("jpeg" in name) + ("Refs" not in name))
+        sheet.append([rf"C:\Study\JPEG\{number}.PNG", f"R{number}.png", 50 - number])
+    write_csv(tmp_path / "in.csv", ["distorted", "reference", "mos"], sheet)
+    (tmp_path / "jpeg/2.png").unlink()
+    command = ["subjective", "correlate", tmp_path / "in.csv", "--metric", "psnr", "--out", tmp_path / "out"]
+    outcome = cli(*command)
+    assert outcome.refused("1 images are missing") and "JPEG/2.PNG" in outcome.err
+    cli(*command, "--skip-missing", check=True)
+    assert rows(tmp_path / "out/correlations.csv")[0]["srocc"] == "1" and "JPEG/2.PNG" in (tmp_path / "out/report.html").read_text()
+
+
+def test_the_nncd_sheet_as_published(cli, tmp_path):
+    sheet = reference_data("nncd-iqa/MOS_scores_sorted.xlsx")
+    for stimulus in Study(sheet).stimuli:  # stand-ins for the images, whose quality follows the score
+        rgb = np.roll(photo(48, 48), int(stimulus.content), axis=0)
+        save(tmp_path / f"originals/kodim{int(stimulus.content):02}.png", rgb)
+        save(tmp_path / stimulus.name, decode(encode(rgb, "JPEG", quality=int(stimulus.mos))))
+    cli("subjective", "correlate", sheet, "--images", tmp_path, "--metric", "psnr", "--out", tmp_path / "out", check=True)
+    found = rows(tmp_path / "out/correlations.csv")
+    assert [(row["by"], row["stimuli"]) for row in found] == [("all", "320"), *[("codec", "64")] * 5, *[("level", "80")] * 4]
+    assert float(found[0]["srocc"]) > 0.9
+
+
+@pytest.mark.parametrize("network", ["deepqa", "diqam"])
+def test_a_fitted_network_is_a_metric_everywhere(cli, train, study, tmp_path, network):
+    small = ["--network", network, "--width", 4, "--steps", 25, "--crop", 64, "--lr", 0.005]
+    cli("subjective", "fit", study / "sheet.csv", *small, "--out", tmp_path, check=True)
+    folds = {(row["reference"], row["fold"]) for row in rows(tmp_path / "folds.csv")}
+    assert len(folds) == len({fold for _, fold in folds}) == 4
+    if network == "deepqa":
+        assert float(rows(tmp_path / "correlations.csv")[0]["srocc"]) > 0.7
+
+    metric, row = tmp_path / "metric.safetensors", rows(study / "sheet.csv")[0]
+    scored = json.loads(cli("score", study / row["reference"], study / row["stimulus"], "--metric", metric, "--json", check=True).out)
+    assert 15 < scored[0][network] < 50
+    cli("evaluate", study / "references", "--anchor", "jpeg", "--metric", metric, "--out", tmp_path / "evaluation", check=True)
+    assert rows(tmp_path / "evaluation/points.csv")[0][network]
+    if network == "deepqa":
+        assert "for deepqa" in train(f"metric={metric}", "proxy=direct", "steps=1").err
+    assert cli("subjective", "fit", study / "sheet.csv", "--out", tmp_path).refused("exists")
