@@ -32,6 +32,7 @@ optimizer:  # name, lr and warmup default to what suits the architecture
   schedule: linear  # or step: how the rate falls to final_factor over the last decay_share of the steps
   decay_share: 0.6
   final_factor: 0.01
+  freeze: []  # the codec's parameters whose names start with one of these are not trained
 
 log_every: 1
 val_every: 1000

@@ -25,5 +25,12 @@ def test_figures_and_intervals_agree_with_scipy():
     measures = [stats.pearsonr, stats.spearmanr, stats.kendalltau, lambda a, b: [np.sqrt(np.mean((a - b) ** 2))]]
     assert agreement(x, x, y) == pytest.approx([measure(x, y)[0] for measure in measures])
     for measure, *ends in zip(measures, *intervals(x, x, y)):
-        theirs = stats.bootstrap((x, y), lambda a, b, measure=measure: measure(a, b)[0], paired=True, method="percentile", n_resamples=600, random_state=0)
+        theirs = stats.bootstrap(
+            (x, y),
+            lambda a, b, measure=measure: measure(a, b)[0],
+            paired=True,
+            method="percentile",
+            n_resamples=600,
+            random_state=0,
+        )
         assert ends == pytest.approx(theirs.confidence_interval, rel=0.03)

@@ -7,7 +7,7 @@ from proxiqa import ProxiqaError
 from proxiqa.reports.tables import write_csv
 from proxiqa.sheets import read_table
 
-CLEAN = "name,score\ncafé,1.5\n\"a, b\",-20\n"
+CLEAN = 'name,score\ncafé,1.5\n"a, b",-20\n'
 EXPECTED = (["café", "a, b"], [1.5, -20])
 
 
@@ -24,7 +24,7 @@ def read(path, encoding=None):
         "Name;SCORE\ncafé;1,5\na, b;−20\n".encode(),
         "sep=;\nname;score\ncafé;1,5\na, b;-2E+01".encode(),
         "My study, 2026\n\n\tName \t Score\n\tcafe\u0301\t1.5\t\n\ta, b\u00a0\t-20\n".encode(),
-        "# exported\nscore,name,note\n\"1,5\",café\nscore,name,note\n-20,\"a, b\",x\n# end\n".encode(),
+        '# exported\nscore,name,note\n"1,5",café\nscore,name,note\n-20,"a, b",x\n# end\n'.encode(),
     ],
 )
 def test_a_sheet_as_people_save_it_reads_like_a_clean_one(tmp_path, data):
@@ -68,7 +68,12 @@ def test_an_unclear_sheet_names_the_cause(tmp_path, text, message):
         read(tmp_path / "a.csv")
 
 
-@given(st.lists(st.tuples(st.text('=+-@a,;"\n é', min_size=1).map(lambda text: text.lstrip() + "x"), st.integers(-999, 999)), min_size=1))
+@given(
+    st.lists(
+        st.tuples(st.text('=+-@a,;"\n é', min_size=1).map(lambda text: text.lstrip() + "x"), st.integers(-999, 999)),
+        min_size=1,
+    )
+)
 def test_what_we_write_reads_back(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "round trip.csv"
     write_csv(path, ["name", "score"], rows)

@@ -12,6 +12,7 @@ optimizer:
   warmup: 100
   weight_decay: 0.01
   decay_share: 0.7
+  freeze: [context.spacings]
 compile: true
 log_every: 20
 val_every: 2000

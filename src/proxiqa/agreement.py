@@ -35,7 +35,9 @@ def rank_correlation(x: np.ndarray, y: np.ndarray) -> float:
 def agreement(raw: np.ndarray, mapped: np.ndarray, truth: np.ndarray) -> Agreement:
     """Rank correlations of the ``raw`` predictions, and the others of those ``mapped`` to the scale of ``truth``."""
     rmse = np.sqrt(np.mean((mapped - truth) ** 2))
-    return Agreement(*map(float, (_pearson(mapped, truth), _spearman(raw, truth), stats.kendalltau(raw, truth)[0], rmse)))
+    return Agreement(
+        *map(float, (_pearson(mapped, truth), _spearman(raw, truth), stats.kendalltau(raw, truth)[0], rmse))
+    )
 
 
 def intervals(raw: np.ndarray, mapped: np.ndarray, truth: np.ndarray) -> tuple[Agreement, Agreement]:
@@ -46,7 +48,14 @@ def intervals(raw: np.ndarray, mapped: np.ndarray, truth: np.ndarray) -> tuple[A
     for _ in range(_RESAMPLES // 250):
         picks = random.integers(count, size=(250, count))
         rmse = np.sqrt(np.mean((mapped - truth)[picks] ** 2, axis=1))
-        samples.append([_pearson(mapped[picks], truth[picks]), _spearman(raw[picks], truth[picks]), _kendall(raw, truth, picks), rmse])
+        samples.append(
+            [
+                _pearson(mapped[picks], truth[picks]),
+                _spearman(raw[picks], truth[picks]),
+                _kendall(raw, truth, picks),
+                rmse,
+            ]
+        )
     defined = [values[~np.isnan(values)] for values in np.concatenate(samples, axis=1)]
     low, high = zip(*(np.percentile(values, (2.5, 97.5)) if len(values) else (np.nan, np.nan) for values in defined))
     return Agreement(*map(float, low)), Agreement(*map(float, high))
@@ -58,7 +67,9 @@ def _kendall(x: np.ndarray, y: np.ndarray, picks: np.ndarray) -> np.ndarray:
         return np.array([stats.kendalltau(x[each], y[each])[0] for each in picks])
     uses = np.array([np.bincount(each, minlength=len(x)) for each in picks], dtype=float)
     order_x, order_y = np.sign(x[:, None] - x), np.sign(y[:, None] - y)
-    both, untied_x, untied_y = (((uses @ pairs) * uses).sum(axis=1) for pairs in (order_x * order_y, order_x**2, order_y**2))
+    both, untied_x, untied_y = (
+        ((uses @ pairs) * uses).sum(axis=1) for pairs in (order_x * order_y, order_x**2, order_y**2)
+    )
     return both / np.sqrt(np.where(untied_x * untied_y > 0, untied_x * untied_y, np.nan))
 
 

@@ -1,6 +1,6 @@
 """The only place that reads or writes an image file.
 
-Whatever comes in leaves as an upright, 8-bit sRGB :class:`Picture`, so training, scoring and coding see the same pixels.
+Whatever comes in leaves as an upright, 8-bit sRGB :class:`Picture`, so all commands see the same pixels.
 """
 
 import io
@@ -24,9 +24,8 @@ from proxiqa.limits import MAX_PIXELS, check_size
 _READ_FORMATS = ("PNG", "JPEG", "WEBP", "AVIF", "TIFF", "BMP", "PPM", "GIF", "JPEG2000")
 _LOSSY_FORMATS = {"JPEG", "MPO", "WEBP", "AVIF", "JPEG2000"}
 SUFFIXES = frozenset(
-    f".{suffix}"
-    for suffix in ("png", "apng", "jpg", "jpeg", "jpe", "jfif", "webp", "avif", "tif", "tiff", "bmp")
-    + ("ppm", "pgm", "pbm", "pnm", "gif", "jp2")
+    {".png", ".apng", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".avif", ".tif", ".tiff", ".bmp"}
+    | {".ppm", ".pgm", ".pbm", ".pnm", ".gif", ".jp2"}
 )
 # Only lossless formats: a second lossy coding would hide what the codec did.
 _WRITE_FORMATS: dict[str, dict[str, Any]] = {

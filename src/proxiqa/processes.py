@@ -37,11 +37,18 @@ def kill_children() -> None:
 
 
 @contextmanager
-def _started(arguments: Sequence[str], name: str, folder: Path | None, stderr: Any) -> Iterator[subprocess.Popen[bytes]]:
+def _started(
+    arguments: Sequence[str], name: str, folder: Path | None, stderr: Any
+) -> Iterator[subprocess.Popen[bytes]]:
     """A program that does not outlive the block."""
     try:
         process = subprocess.Popen(
-            arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=stderr, start_new_session=True
+            arguments,
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=stderr,
+            start_new_session=True,
         )
     except OSError as error:
         raise ProxiqaError(f"cannot start {name} ({arguments[0]}): {error.strerror}") from error

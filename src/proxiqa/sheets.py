@@ -20,7 +20,10 @@ from proxiqa.errors import ProxiqaError, first_line
 from proxiqa.reports.tables import FORMULA_STARTS
 
 _MAX_BYTES, _MAX_CELLS = 100_000_000, 10_000_000
-_MARKS = (("utf-32", (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)), ("utf-16", (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)))
+_MARKS = (
+    ("utf-32", (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
+    ("utf-16", (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
+)
 _DELIMITERS = "\t;,|"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\0"))
 _GAPS = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"}
@@ -85,7 +88,7 @@ class Table:
         return [spellings.setdefault(text.casefold(), text) for text in self.texts(column, gaps=gaps)]
 
     def is_numeric(self, column: int) -> bool:
-        """Whether most of what the column holds is numbers, so that a stray word in it is an error and not a reason to skip it."""
+        """Whether the column is mostly numbers: a stray word in it is an error, not a reason to skip it."""
         filled = [row.cells[column] for row in self.rows if not is_gap(row.cells[column])]
         return 2 * sum(map(is_number, filled)) > len(filled)
 
@@ -93,7 +96,9 @@ class Table:
         """With a decimal point or a decimal comma. Gaps are NaN if they are allowed."""
         cells = [row.cells[column].replace("−", "-") for row in self.rows]
         commas = [cell for cell in cells if "," in cell]
-        unclear = all(map(_THOUSANDS.fullmatch, commas)) and (self.delimiter == "," or any("." in cell for cell in cells))
+        unclear = all(map(_THOUSANDS.fullmatch, commas)) and (
+            self.delimiter == "," or any("." in cell for cell in cells)
+        )
         values = np.full(len(cells), math.nan)
         for number, (row, cell) in enumerate(zip(self.rows, cells)):
             if is_gap(cell):
@@ -103,7 +108,9 @@ class Table:
             if not is_number(cell):
                 raise self.error(row, column, "is not a number")
             if unclear and "," in cell:
-                raise self.error(row, column, "could hold a decimal or a thousands comma; write it with a decimal point")
+                raise self.error(
+                    row, column, "could hold a decimal or a thousands comma; write it with a decimal point"
+                )
             values[number] = float(cell.replace(",", "."))
             if math.isinf(values[number]) and not infinite:
                 raise self.error(row, column, "is not finite")
@@ -137,7 +144,8 @@ class Sheet:
         except UnicodeDecodeError as error:
             line = data.count(b"\n", 0, error.start) + 1
             raise ProxiqaError(
-                f"{self.path}, line {line}: the text is not {error.encoding}; save it as UTF-8, or add --encoding cp1252 or the like"
+                f"{self.path}, line {line}: the text is not {error.encoding}; "
+                "save it as UTF-8, or add --encoding cp1252 or the like"
             ) from None
 
     def _text(self, text: str) -> list[Row]:
@@ -204,7 +212,7 @@ class Sheet:
         for line, cells in rows:
             if any(cells[width:]):
                 raise ProxiqaError(
-                    f"{self.path}, line {line}: there are more cells than the header has; is a {self.delimiter!r} unquoted?"
+                    f"{self.path}, line {line}: there are more cells than headers; is a {self.delimiter!r} unquoted?"
                 )
             cells = (cells + [""] * width)[:width]
             if cells != header[:width] and not (cells[0].startswith("#") and not any(cells[1:])):
@@ -217,7 +225,9 @@ class Sheet:
 def _tidy(row: Row) -> Row:
     cells = [unicodedata.normalize("NFC", cell).strip() for cell in row.cells]
     # The apostrophe with which spreadsheets, and our own CSV files, keep text from being run as a formula.
-    return Row(row.line, [cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell for cell in cells])
+    return Row(
+        row.line, [cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell for cell in cells]
+    )
 
 
 def read_table(path: Path, encoding: str | None, *columns: Sequence[str]) -> Table:

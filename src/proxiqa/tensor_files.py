@@ -19,7 +19,9 @@ from proxiqa.files import write_bytes
 
 def plain_tensors(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     """Contiguous copies on the CPU."""
-    return {name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
+    return {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
+    }
 
 
 def read_pickled_tensors(path: Path) -> Any:
@@ -36,7 +38,7 @@ def read_pickled_tensors(path: Path) -> Any:
 def foreign_weights(path: Path, network: str) -> Iterator[dict[str, Tensor]]:
     """The state dict in a file from another project, for a block that loads it into ``network``."""
     try:
-        state = safetensors.torch.load_file(path) if path.suffix == ".safetensors" else read_pickled_tensors(path)
+        state: Any = safetensors.torch.load_file(path) if path.suffix == ".safetensors" else read_pickled_tensors(path)
         yield state.get("state_dict", state)
     except (RuntimeError, KeyError, AttributeError, OSError, safetensors.SafetensorError) as error:
         cause = " ".join(str(error).split())[:300]
@@ -67,6 +69,9 @@ class Format:
                 raise ProxiqaError(f"{path} is not a proxiqa {self.kind} file")
             if (version := metadata.pop("version")) != str(self.version):
                 raise ProxiqaError(f"{path} has {self.kind} format {version}, which needs a newer proxiqa")
-            yield {"written_by": metadata.pop("written_by"), **{name: json.loads(text) for name, text in metadata.items()}}
+            yield {
+                "written_by": metadata.pop("written_by"),
+                **{name: json.loads(text) for name, text in metadata.items()},
+            }
         except (safetensors.SafetensorError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
             raise ProxiqaError(f"{path} is not a {self.kind} file, or is damaged: {first_line(error)}") from error

@@ -111,7 +111,7 @@ def test_damage_under_a_valid_checksum_never_gives_another_picture(model, codec,
     data = model(codec).compress(np.dstack([photo(40, 40), np.eye(40, dtype=np.uint8)]))
     body = bytearray(data[:-4])
     at = at % len(body)
-    if 5 <= at + len(junk) and at < 11:
+    if at + len(junk) >= 5 and at < 11:
         at += 11  # sizes have their own test, since a large one costs seconds
     body[at : at + len(junk)] = junk
     try:

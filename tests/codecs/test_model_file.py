@@ -19,7 +19,9 @@ def altered(trained, tmp_path):
         with safetensors.safe_open(source, "pt") as file:
             metadata = {**file.metadata(), **changes.pop("metadata", {})}
         tensors = {**safetensors.torch.load_file(source), **dict(tensors)}
-        metadata["fingerprint"] = json.dumps(changes.get("fingerprint") or fingerprint(json.loads(metadata["codec"]), tensors))
+        metadata["fingerprint"] = json.dumps(
+            changes.get("fingerprint") or fingerprint(json.loads(metadata["codec"]), tensors)
+        )
         safetensors.torch.save_file(tensors, tmp_path / "m.safetensors", metadata)
         return tmp_path / "m.safetensors"
 

@@ -60,6 +60,7 @@ def test_no_shell_reads_the_arguments(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_yaml_names_a_function_in_a_file(tmp_path, encoding):
     (tmp_path / "f.py").write_text("def worst(a, b): return abs(a.astype(int) - b).max()")
-    text = f"_target_: proxiqa.CallableMetric\nfunction: {tmp_path}/f.py:worst\ninputs: arrays\nname: worst\nrange: [0, .inf]\n"
+    text = f"_target_: proxiqa.CallableMetric\nfunction: {tmp_path}/f.py:worst\n"
+    text += "inputs: arrays\nname: worst\nrange: [0, .inf]\n"
     (tmp_path / "m.yaml").write_text(text, encoding=encoding, newline="\r\n")
     assert load_metric(str(tmp_path / "m.yaml"))(REFERENCE, DISTORTED).tolist() == [2, 5]

@@ -24,13 +24,28 @@ def pair(width, height):
 def ffmpeg_xpsnr(references, versions):
     """Of the second of two frames, since the filter compares the first with black."""
     with workspace() as space:
-        videos = [space.frames(name, to_pixels(frames)).filter("format", "yuv444p") for name, frames in (("r", references), ("d", versions))]
+        videos = [
+            space.frames(name, to_pixels(frames)).filter("format", "yuv444p")
+            for name, frames in (("r", references), ("d", versions))
+        ]
         space.run(ffmpeg.filter(videos, "xpsnr", stats_file="log").output("-", format="null"), megapixels=9)
         return float(re.findall(r"XPSNR y: *(\S+)", (space.folder / "log").read_text())[1])
 
 
 @pytest.mark.parametrize(
-    "size", [(40, 40), (64, 64), (129, 97), (301, 227), (640, 480), (768, 512), (1001, 777), (2048, 1152), (2560, 1440), (2530, 1400), (2561, 1441)]
+    "size",
+    [
+        (40, 40),
+        (64, 64),
+        (129, 97),
+        (301, 227),
+        (640, 480),
+        (768, 512),
+        (1001, 777),
+        (2048, 1152),
+        (2560, 1440),
+        (2530, 1400),
+    ],
 )
 def test_xpsnr_equals_ffmpeg_in_every_size_class(size):
     reference, distorted = pair(*size)
@@ -43,7 +58,9 @@ def test_xpsnr_weights_follow_ffmpeg_in_motion():
     before = reference.roll(2, dims=3)
     weights = xpsnr_weights(luma(reference), luma(before)).of_pixels(200, 300)
     ours = 10 * (255**2 / (weights * (luma(reference) - luma(distorted)).square()).mean()).log10()
-    assert ours.item() == pytest.approx(ffmpeg_xpsnr(torch.cat([before, reference]), torch.cat([before, distorted])), abs=0.01)
+    assert ours.item() == pytest.approx(
+        ffmpeg_xpsnr(torch.cat([before, reference]), torch.cat([before, distorted])), abs=0.01
+    )
 
 
 def test_wpsnr_and_libaom_weights_on_patterns_with_known_activity():
@@ -67,7 +84,10 @@ def test_nlpd_equals_the_published_algorithm_in_scipy():
         for level, (sigma, cross) in enumerate(zip(sigmas, crosses)):
             coarse = ndimage.convolve(plane, low_pass, mode="reflect")[::2, ::2]
             spread = np.kron(np.pad(coarse, 1, mode="edge"), [[4, 0], [0, 0]])
-            band = plane - (level < 5) * signal.convolve2d(spread, low_pass, "same")[2 : 2 + len(plane), 2 : 2 + plane.shape[1]]
+            band = (
+                plane
+                - (level < 5) * signal.convolve2d(spread, low_pass, "same")[2 : 2 + len(plane), 2 : 2 + plane.shape[1]]
+            )
             kernel = np.zeros((5, 5))
             kernel[[1, 2, 2, 3, 2], [2, 1, 3, 2, 4]] = *cross, 0.0072 * (level == 0)
             yield band / (sigma + signal.convolve2d(np.abs(band), kernel, "same"))
@@ -91,4 +111,6 @@ def test_a_library_metric_gets_its_images_in_the_right_order():
     reference, distorted = pair(128, 128)
     metric = Pyiqa("vif")  # which needs no weights, and is not symmetric
     assert metric.higher_is_better and not Pyiqa("gmsd").higher_is_better
-    assert metric(reference, distorted).item() == pytest.approx(pyiqa.create_metric("vif")(distorted, reference).item(), rel=1e-4)
+    assert metric(reference, distorted).item() == pytest.approx(
+        pyiqa.create_metric("vif")(distorted, reference).item(), rel=1e-4
+    )

@@ -22,7 +22,20 @@ def video(tmp_path_factory):
     """26 frames in which the scene drifts left by 2 pixels and up by 1."""
     path = tmp_path_factory.mktemp("video") / "a:b 'é'.mkv"
     frames = np.stack([photo(300, 300)[number : number + 192, 2 * number : 2 * number + 193] for number in range(26)])
-    command = [ffmpeg.executable(), "-f", "rawvideo", "-pix_fmt", "rgb24", "-s", "193x192", "-i", "-", "-c:v", "ffv1", path]
+    command = [
+        ffmpeg.executable(),
+        "-f",
+        "rawvideo",
+        "-pix_fmt",
+        "rgb24",
+        "-s",
+        "193x192",
+        "-i",
+        "-",
+        "-c:v",
+        "ffv1",
+        path,
+    ]
     subprocess.run(command, input=frames.tobytes(), check=True, capture_output=True)
     return path
 
@@ -30,7 +43,15 @@ def video(tmp_path_factory):
 @pytest.fixture(scope="module")
 def stills(cli, tmp_path_factory):
     folder = tmp_path_factory.mktemp("stills")
-    for name in ("astronaut.png", "coffee.png", "chelsea.png", "ihc.png", "motorcycle_left.png", "camera.png", "rocket.jpg"):
+    for name in (
+        "astronaut.png",
+        "coffee.png",
+        "chelsea.png",
+        "ihc.png",
+        "motorcycle_left.png",
+        "camera.png",
+        "rocket.jpg",
+    ):
         save(folder / "in" / f"{name}.png", photo(256, 256, name))
     cli("sensitivity", "tubes", folder / "in", "--out", folder, "--count", 12, "--quantizers", "25,45,60", check=True)
     return folder
@@ -58,7 +79,9 @@ def test_a_bad_or_small_source_is_named(cli, tmp_path):
     (tmp_path / "a.mp4").write_text("no video")
     assert cli("sensitivity", "tubes", tmp_path / "a.mp4", "--out", tmp_path / "out").refused("a.mp4")
     assert cli("sensitivity", "map", tmp_path / "a.mp4", "--out", tmp_path / "out/a.csv").refused("a.mp4")
-    assert cli("sensitivity", "tubes", save(tmp_path / "a.png", photo(40, 99)), "--out", tmp_path / "out").refused("smaller")
+    assert cli("sensitivity", "tubes", save(tmp_path / "a.png", photo(40, 99)), "--out", tmp_path / "out").refused(
+        "smaller"
+    )
     assert not (tmp_path / "out").exists()
 
 
@@ -70,7 +93,9 @@ def test_the_saved_svr_predicts_as_scikit_learn_does():
     targets = np.sin(inputs).sum(axis=1)
     targets = (targets - targets.mean()) / targets.std()
     expected = SVR(C=3, gamma=0.2).fit(inputs, targets).predict(inputs + 0.3)
-    assert _svr(inputs, 5 * targets + 2, Choice("", 3, 0, 3, 0.2))(inputs + 0.3) == pytest.approx(5 * expected + 2, abs=1e-2)
+    assert _svr(inputs, 5 * targets + 2, Choice("", 3, 0, 3, 0.2))(inputs + 0.3) == pytest.approx(
+        5 * expected + 2, abs=1e-2
+    )
 
 
 def test_the_exponential_curve_is_recovered():
@@ -128,7 +153,9 @@ def test_a_map_as_csv_and_as_numpy(cli, tmp_path):
     assert [float(row["weight"]) for row in rows(tmp_path / "w.csv")] == pytest.approx(expected.flatten().tolist())
     assert read_rgb(tmp_path / "w.heatmap.png").std() > 0
     assert cli("sensitivity", "map", image, "--out", tmp_path / "w.csv", "--heatmap", image).refused("never replaced")
-    assert cli("sensitivity", "map", image, "--out", tmp_path / "w.csv", "--method", "best").refused("unknown weighting")
+    assert cli("sensitivity", "map", image, "--out", tmp_path / "w.csv", "--method", "best").refused(
+        "unknown weighting"
+    )
 
 
 def test_a_videos_map_has_every_frame(cli, video, fitted, tmp_path):
@@ -143,6 +170,14 @@ def test_a_videos_map_has_every_frame(cli, video, fitted, tmp_path):
 def test_weights_change_what_training_learns(train, fitted, tmp_path):
     errors = set()
     for number, method in enumerate(("null", "xpsnr", "libaom", fitted / "lin.safetensors")):
-        train("metric=mse", "steps=1", "data.val_images=0", "data.crop=128", f"sensitivity={method}", codec="lite", name=str(number))
+        train(
+            "metric=mse",
+            "steps=1",
+            "data.val_images=0",
+            "data.crop=128",
+            f"sensitivity={method}",
+            codec="lite",
+            name=str(number),
+        )
         errors.add(float(rows(tmp_path / f"{number}/metrics.csv")[0]["train/mse"]))
     assert len(errors) == 4 and max(errors) < 2 * min(errors)

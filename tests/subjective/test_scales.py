@@ -32,13 +32,18 @@ def test_mos_from_any_layout(cli, tmp_path, layout):
     if layout == "long":
         write_csv(tmp_path / "in.csv", ["Subject", "Image", "Rating"], votes)
     elif layout == "wide":
-        write_csv(tmp_path / "in.csv", ["", *observers, "Mean"], ([name, *row, 50] for name, row in zip(stimuli, scores)))
+        write_csv(
+            tmp_path / "in.csv", ["", *observers, "Mean"], ([name, *row, 50] for name, row in zip(stimuli, scores))
+        )
     elif layout == "turned":
         write_csv(tmp_path / "in.csv", ["observer", *stimuli], ([name, *row] for name, row in zip(observers, scores.T)))
     else:
         for number in range(20):
             write_csv(tmp_path / f"in{number}.csv", ["observer", "stimulus", "score"], votes[number::20])
-    assert "rejected: O0\n" in cli("subjective", "mos", *tmp_path.glob("in*"), "--out", tmp_path / "mos.csv", check=True).out
+    assert (
+        "rejected: O0\n"
+        in cli("subjective", "mos", *tmp_path.glob("in*"), "--out", tmp_path / "mos.csv", check=True).out
+    )
     kept = np.ma.masked_invalid(scores[:, 1:])
     means = rows(tmp_path / "mos.csv")
     assert [row["stimulus"] for row in means] == stimuli
@@ -57,11 +62,15 @@ def scale_of(path):
 
 def test_mlds_matches_the_published_judgements(cli, tmp_path):
     folder = reference_data("mlds")
-    said = cli("subjective", "mlds", folder / "quadruplets.csv", "--out", tmp_path / "a.csv", "--resamples", 40, check=True).out
+    said = cli(
+        "subjective", "mlds", folder / "quadruplets.csv", "--out", tmp_path / "a.csv", "--resamples", 40, check=True
+    ).out
     assert "2492.70" in said
     ours, expected = scale_of(tmp_path / "a.csv"), scale_of(folder / "expected.csv")
     assert ours.keys() == expected.keys()
-    assert all(float(ours[key]["scale"]) == pytest.approx(float(row["scale"]), abs=0.005) for key, row in expected.items())
+    assert all(
+        float(ours[key]["scale"]) == pytest.approx(float(row["scale"]), abs=0.005) for key, row in expected.items()
+    )
 
 
 def test_mlds_recovers_a_simulated_observers_scale(cli, tmp_path):
@@ -75,8 +84,13 @@ def test_mlds_recovers_a_simulated_observers_scale(cli, tmp_path):
     write_csv(tmp_path / "in.csv", QUADRUPLET, trials)
     cli("subjective", "mlds", tmp_path / "in.csv", "--out", tmp_path / "a.csv", "--resamples", 100, check=True)
     scale = scale_of(tmp_path / "a.csv")
-    assert all(float(row["scale"]) == pytest.approx(truth[content][level], abs=0.2) for (content, level), row in scale.items())
-    assert sum(float(row["low"]) < truth[content][level] < float(row["high"]) for (content, level), row in scale.items()) >= 7
+    assert all(
+        float(row["scale"]) == pytest.approx(truth[content][level], abs=0.2) for (content, level), row in scale.items()
+    )
+    assert (
+        sum(float(row["low"]) < truth[content][level] < float(row["high"]) for (content, level), row in scale.items())
+        >= 7
+    )
 
 
 def test_mlds_says_when_the_judgements_do_not_fix_the_scale(cli, tmp_path):

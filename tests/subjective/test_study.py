@@ -12,7 +12,7 @@ from proxiqa.images import decode, encode
 from proxiqa.reports.tables import write_csv
 from proxiqa.subjective.study import Study
 
-CODEC = "</script>+a,\"b"
+CODEC = '</script>+a,"b'
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +25,9 @@ def study(cli, trained, tmp_path_factory):
     cli("subjective", "stimuli", folder / "in", *codecs, "--bpp", "0.5,1", "--out", folder / "out", check=True)
     manifest = rows(folder / "out/manifest.csv")
     for row in manifest:
-        row["mos"] = load_metric("psnr")(*(read_image(folder / "out" / row[key]) for key in ("reference", "stimulus"))).item()
+        row["mos"] = load_metric("psnr")(
+            *(read_image(folder / "out" / row[key]) for key in ("reference", "stimulus"))
+        ).item()
     write_csv(folder / "out/sheet.csv", list(manifest[0]), (row.values() for row in manifest))
     return folder / "out"
 
@@ -33,17 +35,25 @@ def study(cli, trained, tmp_path_factory):
 def test_stimuli_are_at_their_rates_under_blind_names(cli, study):
     manifest = rows(study / "manifest.csv")
     assert len(manifest) == 16 and not any("jpeg" in row["stimulus"] for row in manifest)
-    assert all(float(row["bpp"]) == pytest.approx(float(row["level"]), rel=0.06) for row in manifest if row["codec"] == "jpeg2000")
-    assert cli("subjective", "stimuli", study.parent / "in", "--anchor", "jpeg", "--out", study).refused("already holds")
+    assert all(
+        float(row["bpp"]) == pytest.approx(float(row["level"]), rel=0.06)
+        for row in manifest
+        if row["codec"] == "jpeg2000"
+    )
+    assert cli("subjective", "stimuli", study.parent / "in", "--anchor", "jpeg", "--out", study).refused(
+        "already holds"
+    )
 
 
 def test_an_observer_rates_in_a_browser_through_a_reload(cli, study, page, tmp_path):
     page.goto((study / "rate.html").as_uri())
-    page.fill("#observer", "=Zoë, \"Z\"")
+    page.fill("#observer", '=Zoë, "Z"')
     page.click("#start button")
     shown = []
     for trial in range(20):
-        assert page.inner_text("#progress") == (f"Training {trial + 1} of 4" if trial < 4 else f"Picture {trial - 3} of 16")
+        assert page.inner_text("#progress") == (
+            f"Training {trial + 1} of 4" if trial < 4 else f"Picture {trial - 3} of 16"
+        )
         assert page.is_disabled("#next")
         shown.append([page.get_attribute(side, "src") for side in ("#reference", "#stimulus")])
         page.fill("#score", str(trial))
@@ -55,13 +65,26 @@ def test_an_observer_rates_in_a_browser_through_a_reload(cli, study, page, tmp_p
     with page.expect_download() as download:
         page.click("#save")
     download.value.save_as(tmp_path / "ratings.csv")
-    assert rows(tmp_path / "ratings.csv")[0]["observer"] == "'=Zoë, \"Z\""
+    assert rows(tmp_path / "ratings.csv")[0]["observer"] == '\'=Zoë, "Z"'
 
     cli("subjective", "mos", tmp_path / "ratings.csv", "--out", tmp_path / "mos.csv", check=True)
     means = rows(tmp_path / "mos.csv")
-    assert [(row["stimulus"], int(row["mos"])) for row in means] == [(pair[1], trial) for trial, pair in enumerate(shown)][4:]
+    assert [(row["stimulus"], int(row["mos"])) for row in means] == [
+        (pair[1], trial) for trial, pair in enumerate(shown)
+    ][4:]
     assert {row["codec"] for row in means} == {CODEC, "jpeg2000"}
-    cli("subjective", "correlate", tmp_path / "mos.csv", "--images", study, "--metric", "psnr", "--out", tmp_path, check=True)
+    cli(
+        "subjective",
+        "correlate",
+        tmp_path / "mos.csv",
+        "--images",
+        study,
+        "--metric",
+        "psnr",
+        "--out",
+        tmp_path,
+        check=True,
+    )
 
     references = [row["reference"] for row in rows(study / "manifest.csv")]
     orders = page.evaluate("Array.from({length: 200}, drawOrder)")
@@ -74,7 +97,9 @@ def test_correlate_computes_metrics_and_reports_by_group(cli, study, page, tmp_p
     cli("subjective", "correlate", study / "sheet.csv", "--metric", "psnr,nlpd,msssim", "--out", tmp_path, check=True)
     found = {(row["metric"], row["group"]): row for row in rows(tmp_path / "correlations.csv")}
     assert {group for _, group in found} == {"all", CODEC, "jpeg2000", "0.5", "1"}
-    assert [float(found["psnr", "all"][key]) for key in ("plcc", "srocc", "krocc", "rmse")] == pytest.approx([1, 1, 1, 0], abs=1e-4)
+    assert [float(found["psnr", "all"][key]) for key in ("plcc", "srocc", "krocc", "rmse")] == pytest.approx(
+        [1, 1, 1, 0], abs=1e-4
+    )
     scores = [[float(row[key]) for row in rows(tmp_path / "scores.csv")] for key in ("nlpd", "mos")]
     assert float(found["nlpd", "all"]["srocc"]) == pytest.approx(abs(stats.spearmanr(*scores)[0]))
     assert (found["nlpd", "all"]["direction"], found["msssim", "all"]["stimuli"]) == ("falling", "0")
@@ -84,9 +109,15 @@ def test_correlate_computes_metrics_and_reports_by_group(cli, study, page, tmp_p
 
 
 def test_correlate_takes_columns_without_images(cli, tmp_path):
-    write_csv(tmp_path / "in.csv", ["MOS", "bpp", "mine", "note"], ([number, 1, -(number**3) if number else None, "x"] for number in range(12)))
+    write_csv(
+        tmp_path / "in.csv",
+        ["MOS", "bpp", "mine", "note"],
+        ([number, 1, -(number**3) if number else None, "x"] for number in range(12)),
+    )
     outcome = cli("subjective", "correlate", tmp_path / "in.csv", "--out", tmp_path / "out", check=True)
-    assert [(row["metric"], row["srocc"], row["stimuli"]) for row in rows(tmp_path / "out/correlations.csv")] == [("mine", "1", "11")]
+    assert [(row["metric"], row["srocc"], row["stimuli"]) for row in rows(tmp_path / "out/correlations.csv")] == [
+        ("mine", "1", "11")
+    ]
     assert "1 of 12" in outcome.err
 
 
@@ -102,7 +133,10 @@ def test_windows_paths_are_found_and_missing_images_listed(cli, tmp_path):
     outcome = cli(*command)
     assert outcome.refused("1 images are missing") and "JPEG/2.PNG" in outcome.err
     cli(*command, "--skip-missing", check=True)
-    assert rows(tmp_path / "out/correlations.csv")[0]["srocc"] == "1" and "JPEG/2.PNG" in (tmp_path / "out/report.html").read_text()
+    assert (
+        rows(tmp_path / "out/correlations.csv")[0]["srocc"] == "1"
+        and "JPEG/2.PNG" in (tmp_path / "out/report.html").read_text()
+    )
 
 
 def test_the_nncd_sheet_as_published(cli, tmp_path):
@@ -111,9 +145,24 @@ def test_the_nncd_sheet_as_published(cli, tmp_path):
         rgb = np.roll(photo(48, 48), int(stimulus.content), axis=0)
         save(tmp_path / f"originals/kodim{int(stimulus.content):02}.png", rgb)
         save(tmp_path / stimulus.name, decode(encode(rgb, "JPEG", quality=int(stimulus.mos))))
-    cli("subjective", "correlate", sheet, "--images", tmp_path, "--metric", "psnr", "--out", tmp_path / "out", check=True)
+    cli(
+        "subjective",
+        "correlate",
+        sheet,
+        "--images",
+        tmp_path,
+        "--metric",
+        "psnr",
+        "--out",
+        tmp_path / "out",
+        check=True,
+    )
     found = rows(tmp_path / "out/correlations.csv")
-    assert [(row["by"], row["stimuli"]) for row in found] == [("all", "320"), *[("codec", "64")] * 5, *[("level", "80")] * 4]
+    assert [(row["by"], row["stimuli"]) for row in found] == [
+        ("all", "320"),
+        *[("codec", "64")] * 5,
+        *[("level", "80")] * 4,
+    ]
     assert float(found[0]["srocc"]) > 0.9
 
 
@@ -127,9 +176,21 @@ def test_a_fitted_network_is_a_metric_everywhere(cli, train, study, tmp_path, ne
         assert float(rows(tmp_path / "correlations.csv")[0]["srocc"]) > 0.7
 
     metric, row = tmp_path / "metric.safetensors", rows(study / "sheet.csv")[0]
-    scored = json.loads(cli("score", study / row["reference"], study / row["stimulus"], "--metric", metric, "--json", check=True).out)
+    scored = json.loads(
+        cli("score", study / row["reference"], study / row["stimulus"], "--metric", metric, "--json", check=True).out
+    )
     assert 15 < scored[0][network] < 50
-    cli("evaluate", study / "references", "--anchor", "jpeg", "--metric", metric, "--out", tmp_path / "evaluation", check=True)
+    cli(
+        "evaluate",
+        study / "references",
+        "--anchor",
+        "jpeg",
+        "--metric",
+        metric,
+        "--out",
+        tmp_path / "evaluation",
+        check=True,
+    )
     assert rows(tmp_path / "evaluation/points.csv")[0][network]
     if network == "deepqa":
         assert "for deepqa" in train(f"metric={metric}", "proxy=direct", "steps=1").err

@@ -95,6 +95,19 @@ def test_init_takes_the_architecture_and_weights_of_a_model(train, trained, tmp_
     assert train(f"init={trained('bmshj')}", name="other", check=False).refused("not the codec")
 
 
+def test_a_fine_tune_ends_with_its_measured_gain(train, trained, tmp_path):
+    said = train("proxy.warmup=2", "steps=2", f"init={trained('lite')}", "report=true", codec=None).out
+    measured = {row["metric"]: float(row["bd_rate"]) for row in rows(tmp_path / "run/evaluation/bd_rate.csv")}
+    assert list(measured) == ["vmaf", "vmaf_neg", "vmaf_v1", "psnr"]
+    assert all(words in said for words in (f"{abs(measured['psnr']):.1f}", "report.html", "true_vs_proxy.png"))
+
+
+def test_frozen_parameters_stay(train, tmp_path):
+    train("metric=mse", "steps=2", "optimizer.freeze=[context.spacings]", codec="lite")
+    weights = checkpoint(tmp_path / "run")["state_dict"]
+    assert not weights["codec.context.spacings.0.weight"].any() and weights["codec.context.heads.0.weight"].any()
+
+
 def test_a_compressai_class_by_yaml_with_its_own_weights(train, tmp_path):
     from compressai.models import Elic2022Chandelier
 

@@ -38,7 +38,9 @@ def positive_number(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
 
 
-def add_subcommand(commands: Any, run: Callable[[argparse.Namespace], int | None], name: str = "") -> argparse.ArgumentParser:
+def add_subcommand(
+    commands: Any, run: Callable[[argparse.Namespace], int | None], name: str = ""
+) -> argparse.ArgumentParser:
     """A subcommand with the name and the docstring of ``run``."""
     command = commands.add_parser(name or run.__name__, help=run.__doc__, description=run.__doc__)
     command.set_defaults(run=run)
@@ -91,7 +93,7 @@ def conversions(source: Path, destination: Path, suffixes: frozenset[str], new_s
 
 
 def convert_all(jobs: dict[Path, Path], convert: Callable[[Path, Path], str], force: bool) -> int:
-    """Convert each file and print what ``convert`` says of it. A bad file does not stop the rest. Returns the exit status."""
+    """Convert each file, going on past bad ones, and print what ``convert`` says. Returns the exit status."""
     from tqdm import tqdm
 
     inputs = {source.resolve() for source in jobs}

@@ -2,13 +2,8 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from proxiqa.cli.common import add_codec_arguments, positive
-from proxiqa.reports.tables import plain
-
-if TYPE_CHECKING:
-    from proxiqa.evaluation.evaluate import Evaluation
 
 _DEFAULT_METRICS = "psnr,psnr_yuv,ssim,msssim,vif,vmaf,vmaf_neg,vmaf_v1"
 
@@ -29,31 +24,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--workers", type=positive, help="curves measured at once (default: one a core)")
     parser.add_argument("--wandb", nargs="?", const="proxiqa", metavar="PROJECT", help="also log the results to W&B")
-
-
-def print_results(evaluation: "Evaluation") -> None:
-    results = evaluation.results
-    if results.compared:
-        print(plain(*results.table()))
-    if results.remarks():
-        print("† some points or images were left out, or the curves overlap little; the report has the details")
-    print(f"report: {evaluation.report}")
-
-
-def _log(evaluation: "Evaluation", options: argparse.Namespace) -> None:
-    from proxiqa.training.tracking import track
-
-    results = evaluation.results
-    codecs = {coder.name: coder.description for coder in results.coders}
-    config = {"folder": str(options.folder), "baseline": results.baseline, "method": results.method, "codecs": codecs}
-    with track(options.out, config, project=options.wandb, job_type="evaluation") as tracker:
-        summaries = results.summaries.items()
-        rows = [[*key, each.mean, each.std, each.images] for key, each in summaries if each.images]
-        tracker.log_table("bd_rate", ["codec", "metric", "bd_rate", "std", "images"], rows)
-        tracker.log({f"bd_rate/{codec}/{metric}": mean for codec, metric, mean, *_ in rows})
-        for path in evaluation.figures.values():
-            tracker.log_image(f"rd/{path.stem}", path)
-        tracker.log_files("evaluation", evaluation.report, *sorted(options.out.glob("*.csv")))
 
 
 def run(options: argparse.Namespace) -> int:
@@ -81,7 +51,12 @@ def run(options: argparse.Namespace) -> int:
         method=options.method,
         workers=options.workers,
     )
-    print_results(evaluation)
+    print(evaluation.summary())
     if options.wandb:
-        _log(evaluation, options)
+        from proxiqa.training.tracking import track
+
+        codecs = {coder.name: coder.description for coder in evaluation.results.coders}
+        config = {"folder": str(options.folder), "baseline": evaluation.results.baseline, "codecs": codecs}
+        with track(options.out, config, project=options.wandb, job_type="evaluation") as tracker:
+            tracker.log_evaluation(evaluation)
     return int(bool(evaluation.skipped))

@@ -27,17 +27,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command = add_subcommand(commands, tubes)
     command.add_argument("source", metavar="IN", type=Path, help="a video, an image, or a folder of them")
     command.add_argument("--out", required=True, type=Path, metavar="DIR", help="a new folder")
-    command.add_argument("--quantizers", type=_quantizers, default="23,33,43,53,63", metavar="a,b", help="default: %(default)s")
-    command.add_argument("--count", type=positive, default=8, help="tubes from a still or from each 12 frames (default: 8)")
+    command.add_argument(
+        "--quantizers", type=_quantizers, default="23,33,43,53,63", metavar="a,b", help="default: %(default)s"
+    )
+    command.add_argument(
+        "--count", type=positive, default=8, help="tubes from a still or from each 12 frames (default: 8)"
+    )
 
     command = add_subcommand(commands, fit)
     command.add_argument("tubes", metavar="TUBES", type=Path, help="a folder from `tubes`")
     labels = command.add_mutually_exclusive_group(required=True)
-    labels.add_argument("--curves", type=Path, metavar="CSV", help="content, level and scale, as from `subjective mlds`")
-    labels.add_argument("--label", metavar="METRIC", help="take the curves from a metric, which makes them model-labelled")
+    labels.add_argument(
+        "--curves", type=Path, metavar="CSV", help="content, level and scale, as from `subjective mlds`"
+    )
+    labels.add_argument(
+        "--label", metavar="METRIC", help="take the curves from a metric, which makes them model-labelled"
+    )
     command.add_argument("--out", required=True, type=Path, metavar="DIR", help="for the three models and results.csv")
-    command.add_argument("--backbone", default="efficientnet-lite0", metavar="a,b", help="those to search (default: %(default)s)")
-    command.add_argument("--weights", type=Path, metavar="FILE", help="the one backbone's ImageNet weights, in place of a download")
+    command.add_argument(
+        "--backbone", default="efficientnet-lite0", metavar="a,b", help="those to search (default: %(default)s)"
+    )
+    command.add_argument(
+        "--weights", type=Path, metavar="FILE", help="the one backbone's ImageNet weights, in place of a download"
+    )
     command.add_argument("--folds", type=positive, default=25, help="of the cross-validation (default: 25)")
     command.add_argument("--seed", type=int, default=0, help="chooses the held-out contents")
     add_encoding_argument(command)
@@ -80,7 +92,9 @@ def tubes(options: argparse.Namespace) -> int:
     results = list(parallel_map(cut, sources, len(sources), "encoding"))
     if rows := [row for each in results for row in each or ()]:
         write_csv(options.out / INDEX, COLUMNS, rows)
-        print(f"{options.out / INDEX}: {len(rows) // len(options.quantizers)} tubes at {len(options.quantizers)} levels")
+        print(
+            f"{options.out / INDEX}: {len(rows) // len(options.quantizers)} tubes at {len(options.quantizers)} levels"
+        )
     return int(None in results)
 
 
@@ -114,20 +128,29 @@ def fit(options: argparse.Namespace) -> None:
     labels = f"from {options.curves.name}" if options.curves else f"model-labelled by {options.label}"
     experiment = Experiment(found, options.folds, options.seed)
     options.out.mkdir(parents=True, exist_ok=True)
-    pooled = parallel_map(lambda tube: [each(to_tensor(tube.pixels()[0])[None])[0].numpy() for each in backbones.values()], found, len(found), "features")
+    pooled = parallel_map(
+        lambda tube: [each(to_tensor(tube.pixels()[0])[None])[0].numpy() for each in backbones.values()],
+        found,
+        len(found),
+        "features",
+    )
     features = dict(zip(backbones, map(np.stack, zip(*pooled))))
 
     rows = [[name, *figures, labels] for name, figures in experiment.rivals().items()]
     for kind in KINDS:
         fitted = experiment.search(kind, features)
         values = features[fitted.choice.backbone]
-        figures = experiment.judge(*(experiment.predict(fitted.predictor, values, part) for part in (experiment.training, experiment.test)))
+        figures = experiment.judge(
+            *(experiment.predict(fitted.predictor, values, part) for part in (experiment.training, experiment.test))
+        )
         rows.append([kind, *figures, labels, fitted.validation_srcc, *fitted.choice])
         facts = {"labels": labels, "tubes": len(experiment.training), **fitted.choice._asdict()}
         save_predictor(options.out / f"{kind}.safetensors", fitted.predictor, backbones[fitted.choice.backbone], facts)
     header = ["method", "plcc", "srcc", "krcc", "rmse", "labels", "validation_srcc", *Choice._fields]
     write_csv(options.out / "results.csv", header, (row + [None] * (len(header) - len(row)) for row in rows))
-    parts = ([tube.content, tube.source, "test" if aside else "training"] for tube, aside in zip(found, experiment.held_out))
+    parts = (
+        [tube.content, tube.source, "test" if aside else "training"] for tube, aside in zip(found, experiment.held_out)
+    )
     write_csv(options.out / "split.csv", ["content", "source", "part"], parts)
     print(f"{len(experiment.test)} held-out tubes; curves {labels}")
     print(plain(header[:5], [[row[0], *(f"{value:.3f}" for value in row[1:5])] for row in rows]))

@@ -26,9 +26,13 @@ def _rates(text: str) -> list[float]:
 
 
 def _add_study_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("sheet", metavar="SHEET", type=Path, help="CSV or xlsx with distorted, reference and mos; or NNCD-IQA's")
+    parser.add_argument(
+        "sheet", metavar="SHEET", type=Path, help="CSV or xlsx with distorted, reference and mos; or NNCD-IQA's"
+    )
     parser.add_argument("--images", type=Path, metavar="DIR", help="where the images are (default: beside the sheet)")
-    parser.add_argument("--references", type=Path, metavar="DIR", help="where the references are (default: with the images)")
+    parser.add_argument(
+        "--references", type=Path, metavar="DIR", help="where the references are (default: with the images)"
+    )
     parser.add_argument("--skip-missing", action="store_true", help="list missing images and go on without their rows")
     add_encoding_argument(parser)
 
@@ -50,16 +54,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     command = add_subcommand(commands, correlate)
     _add_study_arguments(command)
-    command.add_argument("--metric", metavar="a,b", help=f"to compute (default, if the sheet has no scores: {_DEFAULT_METRICS})")
+    command.add_argument(
+        "--metric", metavar="a,b", help=f"to compute (default, if the sheet has no scores: {_DEFAULT_METRICS})"
+    )
     command.add_argument("--column", metavar="a,b", help="scores that the sheet holds (default, without --metric: all)")
     command.add_argument("--out", required=True, type=Path, metavar="DIR")
 
     command = add_subcommand(commands, fit)
     _add_study_arguments(command)
     command.add_argument("--network", choices=("deepqa", "diqam"), default="deepqa", help="default: %(default)s")
-    command.add_argument("--out", required=True, type=Path, metavar="DIR", help="for metric.safetensors and the held-out report")
+    command.add_argument(
+        "--out", required=True, type=Path, metavar="DIR", help="for metric.safetensors and the held-out report"
+    )
     command.add_argument("--name", help="the metric's name in results (default: the network's)")
-    command.add_argument("--lower-is-better", action="store_true", help="for scores such as DMOS; a column dmos implies it")
+    command.add_argument(
+        "--lower-is-better", action="store_true", help="for scores such as DMOS; a column dmos implies it"
+    )
     for name, default, meaning in (
         ("folds", 4, "of the cross-validation"),
         ("steps", 1000, "for each fold and for the final network"),
@@ -103,7 +113,7 @@ def mos(options: argparse.Namespace) -> None:
     rejected = rejected_observers(ratings.scores) & (not options.no_screening)
     if rejected.all():
         raise ProxiqaError("the screening rejects every observer; check the ratings, or add --no-screening")
-    rows = [
+    rows: list[list] = [
         [name, *mean_opinion(row[~rejected]), *(values.get(name, "") for values in ratings.traits.values())]
         for name, row in zip(ratings.stimuli, ratings.scores)
     ]
@@ -136,7 +146,13 @@ def correlate(options: argparse.Namespace) -> None:
     from proxiqa.subjective.correlation import score_stimuli
 
     study = _open_study(options)
-    columns = options.column.split(",") if options.column else [] if options.metric or options.images else study.score_columns()
+    columns = (
+        options.column.split(",")
+        if options.column
+        else []
+        if options.metric or options.images
+        else study.score_columns()
+    )
     metrics = load_metrics(options.metric or _DEFAULT_METRICS) if options.metric or not columns else []
     if both := set(columns) & {metric.name for metric in metrics}:
         raise ProxiqaError(f"{both.pop()} is both a --column and a --metric; rename the column")
@@ -173,7 +189,11 @@ def fit(options: argparse.Namespace) -> None:
     held_out = trainer.held_out_scores(folds)
     metric = trainer.train(np.ones(len(folds), bool), "all stimuli")
     metric.save(path, {**asdict(settings), "sheet": options.sheet.name, "stimuli": len(folds)})
-    write_csv(options.out / "folds.csv", ["distorted", "reference", "fold"], ([each.name, each.content, fold + 1] for each, fold in zip(study.stimuli, folds)))
+    write_csv(
+        options.out / "folds.csv",
+        ["distorted", "reference", "fold"],
+        ([each.name, each.content, fold + 1] for each, fold in zip(study.stimuli, folds)),
+    )
     _report(study, {f"{options.name} (held out)": held_out}, options.out)
     print(f"metric: {path}")
 
@@ -187,4 +207,7 @@ def mlds(options: argparse.Namespace) -> None:
     scale, ends, misfit = fit_scale(judgements, options.resamples)
     rows = ([*point, *(round(value, 4) for value in values)] for point, *values in zip(judgements.points, scale, *ends))
     write_csv(options.out, ["content", "level", "scale", "low", "high"], rows)
-    print(f"{options.out}: {len(scale)} levels from {judgements.design.shape[0]} judgements; negative log-likelihood {misfit:.2f}")
+    print(
+        f"{options.out}: {len(scale)} levels from {judgements.design.shape[0]} judgements; "
+        f"negative log-likelihood {misfit:.2f}"
+    )

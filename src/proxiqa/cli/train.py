@@ -12,7 +12,9 @@ from proxiqa.errors import ProxiqaError
 
 # A path with a character that Hydra's grammar accepts only in quotes.
 _AWKWARD_PATH = re.compile(
-    r"""(\+*(?:data\.root|run_dir|resume|init|codec\.weights|metric\.name|sensitivity))=(?!['"\[])(.*[^\w/\\.,:@%+*$?{} -].*)""", re.ASCII
+    r"""(\+*(?:data\.root|run_dir|resume|init|codec\.weights|metric\.name|sensitivity))="""
+    r"""(?!['"\[])(.*[^\w/\\.,:@%+*$?{} -].*)""",
+    re.ASCII,
 )
 
 
@@ -42,15 +44,12 @@ def _train(config: Any) -> None:
     from hydra.types import RunMode
 
     from proxiqa.training.job import plan
-    from proxiqa.training.launch import launch, outside_rank
+    from proxiqa.training.launch import launch
 
     hydra = HydraConfig.get()
     in_sweep = hydra.mode == RunMode.MULTIRUN
     folder = Path(hydra.sweep.dir, str(hydra.sweep.subdir) if in_sweep else "")
-    job = plan(config, list(hydra.overrides.task), folder, in_sweep)
-    launch(job)
-    if not outside_rank():
-        print(f"model:  {job.folder.model}\nplot:   {job.folder.plot}")
+    launch(plan(config, list(hydra.overrides.task), folder, in_sweep))
 
 
 def run(options: argparse.Namespace) -> int:

@@ -62,7 +62,7 @@ class Codec(nn.Module, ABC):
         self.arguments = arguments
 
     def forward(self, images: Tensor, quality: Tensor) -> Reconstruction:
-        """Code N×3×H×W images of any size at N qualities without writing bits. In ``eval`` mode the rounding is real."""
+        """Code N×3×H×W images of any size at N qualities without writing bits. In ``eval`` mode rounding is real."""
         height, width = images.shape[2:]
         if height % self.alignment or width % self.alignment:
             images = F.pad(images, (0, -width % self.alignment, 0, -height % self.alignment), mode="replicate")
@@ -95,7 +95,7 @@ class Codec(nn.Module, ABC):
         """Bring the entropy tables in line with the weights. It is called before validation and before export."""
 
     def prepare_coding(self) -> None:
-        """Check the loaded tables and derive what :meth:`write` and :meth:`read` need. Raises ValueError if it cannot."""
+        """Check the loaded tables and derive what :meth:`write` and :meth:`read` need, or raise ValueError."""
 
     def slow_parameters(self) -> list[nn.Parameter]:
         """Parameters that start near their optimum and train at a fraction of the learning rate."""

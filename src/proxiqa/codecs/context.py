@@ -20,6 +20,10 @@ MEANS = 3
 #: Latent positions to a hyper position, each way.
 HYPER_STRIDE = 4
 
+# A step changes by a factor of up to e² either way; in exact arithmetic, by one of 64 notches to a factor of e.
+_WIDEST, _NOTCHES = 2, 64
+_WIDENING_GAIN = 2
+
 
 class Pass(NamedTuple):
     """What is known before the symbols at ``positions`` of ``channels`` are coded."""
@@ -41,6 +45,7 @@ class Steps(NamedTuple):
 
 class ContextModel(nn.Module):
     magnitudes: Tensor
+    factors: Tensor
 
     def __init__(self, groups: Sequence[int], hyper: int, width: int) -> None:
         super().__init__()
@@ -62,6 +67,13 @@ class ContextModel(nn.Module):
         self.heads = nn.ModuleList(zeroed(nn.Linear(width, 2 * size)) for size in sizes)
         self.embeddings = nn.ModuleList(nn.Linear(2 * size, width, bias=False) for size in sizes[:-1])
         self.neighbours = zeroed(nn.Conv2d(groups[0], groups[0], 3, padding=1, bias=False))
+        # Each symbol's step can be widened or narrowed from its context, at no cost in bits. It is how a metric
+        # moves bits between channels and between places.
+        self.spacings = nn.ModuleList(zeroed(nn.Linear(width, size)) for size in sizes)
+        notches = range(-_WIDEST * _NOTCHES, _WIDEST * _NOTCHES + 1)
+        self.register_buffer(
+            "factors", torch.tensor([round(1024 * math.exp(notch / _NOTCHES)) / 1024 for notch in notches])
+        )
         # 1.5·ln(1 + k) in 256ths: a symbol's size, on the scale of levels.
         self.register_buffer("magnitudes", torch.tensor([round(384 * math.log1p(k)) / 256 for k in range(256)]))
 
@@ -71,14 +83,15 @@ class ContextModel(nn.Module):
 
     def forward(self, hyper: Tensor, steps: Steps, code: Callable[[Pass], Tensor]) -> Tensor:
         """The latent, from N×C×h×w hyper symbols and from the symbols that ``code`` gives for each pass in turn."""
-        settle = fixed_value if hyper.dtype == torch.float64 else lambda values: values
+        exact = hyper.dtype == torch.float64
+        settle = fixed_value if exact else lambda values: values
         thumbnail = settle(hyper[:, :MEANS] * steps.thumbnail[..., None])
         state = self.expand(torch.cat([thumbnail, hyper[:, MEANS:] / 2], dim=1)).permute(0, 2, 3, 1)
         state = (state + (self.tone * steps.tone)[:, None]).contiguous()
         size = state.shape[1:3]
         base = F.interpolate(thumbnail, scale_factor=HYPER_STRIDE, mode="bilinear").flatten(2).transpose(1, 2)
         base = F.pad(base, (0, self.groups[0] - MEANS))
-        order = _checkerboard(*size, hyper.device)
+        order = _checkerboard(size[0], size[1], hyper.device)
         levels = self.level + self.slope * steps.tone
 
         parts: list[Tensor] = []
@@ -87,18 +100,24 @@ class ContextModel(nn.Module):
             channels = slice(sum(self.groups[:group]), sum(self.groups[: group + 1]))
             positions = order[colour]
             state = block(state).flatten(1, 2)
-            mean, level = head(state.index_select(1, positions)).chunk(2, dim=2)
+            local = state.index_select(1, positions)
+            mean, level = head(local).chunk(2, dim=2)
             mean = mean / 4
             if number == 1:  # the mean colour needs a linear prediction, finer than ReLU units give
                 detail = torch.zeros_like(base).index_copy(1, order[0], parts[0] - base.index_select(1, order[0]))
                 base = base + self.neighbours(detail.unflatten(1, size).permute(0, 3, 1, 2)).flatten(2).transpose(1, 2)
             if group == 0:
                 mean = mean + base.index_select(1, positions)
-            coded = Pass(
-                channels, positions, settle(mean), 2 * level + levels[..., channels], steps.latent[..., channels]
-            )
+            widening = (_WIDENING_GAIN * self.spacings[number](local)).clamp(-_WIDEST, _WIDEST)
+            if exact:
+                notch = (widening * _NOTCHES).round()
+                widening, factor = notch / _NOTCHES, self.factors.take(notch.long() + _WIDEST * _NOTCHES)
+            else:
+                factor = widening.exp()
+            level = 2 * level + levels[..., channels] - widening
+            coded = Pass(channels, positions, settle(mean), level, steps.latent[..., channels] * factor)
             symbols = code(coded)
-            parts.append(torch.addcmul(coded.mean, symbols.to(coded.mean), coded.step))
+            parts.append(coded.mean + symbols * coded.step)
             if number < len(self.embeddings):
                 magnitudes = self.magnitudes.take(symbols.detach().abs().clamp(max=255).long())
                 news = self.embeddings[number](torch.cat([parts[-1], magnitudes], dim=2))

@@ -1,6 +1,6 @@
 """The distribution of ``lite``'s symbols: a logistic, named by one number called its level.
 
-The inverse of its scale is ``4·softplus(−level)``. So for wide distributions the level is the logarithm of the scale, and
+The inverse of its scale is ``4·softplus(−level)``. For wide distributions the level is the logarithm of the scale, and
 for narrow ones it is linear in the logarithm of the chance of a symbol other than 0. A network learns both with ease.
 """
 

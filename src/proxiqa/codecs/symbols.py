@@ -68,13 +68,13 @@ class Tables(nn.Module):
         for table, offset in zip(np.split(frequencies, lengths.cumsum()[:-1]), offsets):
             if table.sum() != TOTAL:
                 raise ValueError("an entropy table has the wrong total")
-            # constriction adds 1 to each share after scaling the rest to TOTAL − n. Given these, it scales by exactly 1.
+            # constriction adds 1 to each share after scaling the rest to TOTAL − n. Here it scales by exactly 1.
             model = constriction.stream.model.Categorical((table - 1).astype(np.float64), perfect=False)
             self.entries.append((model, int(offset), len(table) - 1))
 
 
-def _runs(indexes: Tensor, tables: Tables) -> tuple[np.ndarray, Iterator[tuple[slice, Any, int, int]]]:
-    """The order that groups symbols by table, and each group's place in it. One call a table keeps Python out of the loop."""
+def _runs(indexes: Tensor, tables: Tables) -> tuple[np.ndarray, Iterator[tuple[Any, ...]]]:
+    """The order that groups symbols by table, and each group's place in it. That allows one coder call a table."""
     flat = indexes.to("cpu", torch.int16).flatten().numpy()
     order = np.argsort(flat, kind="stable")
     counts = np.bincount(flat)

@@ -39,7 +39,7 @@ class Preparation:
             raise ProxiqaError(f"the prepared size must be positive, not {self.size}")
 
     def __call__(self, rgb: np.ndarray, name: str, least: int = 1) -> np.ndarray:
-        """Prepare a photo, the same way whenever ``name`` is the same, and keep ``least`` pixels a side if it has them."""
+        """Prepare a photo, the same way for the same ``name``, and keep ``least`` pixels a side if it has them."""
         random = np.random.default_rng(name_hash(name))
         height, width = rgb.shape[:2]
         side = max(self.size or 0, least)
@@ -63,7 +63,7 @@ def is_prepared(folder: Path) -> bool:
 def prepare_folder(
     source: Path, destination: Path, preparation: Preparation, least: int, workers: int | None
 ) -> Counter[str]:
-    """Write every usable image below ``source`` as a prepared PNG, keeping what an earlier call wrote. Returns counts."""
+    """Write every usable image below ``source`` as a prepared PNG, unless it is there. Returns counts."""
     if not source.is_dir():
         raise ProxiqaError(f"{source} is not a folder")
     if destination.resolve().is_relative_to(source.resolve()):

@@ -15,7 +15,7 @@ from proxiqa.codecs.shipped import RUN_MODEL, shipped_models
 from proxiqa.errors import ProxiqaError
 from proxiqa.images import Picture
 
-_QUALITIES = tuple(round(100 * step / 7, 2) for step in range(8))
+_QUALITIES = tuple(round(100 * step / 7) for step in range(8))
 
 
 class Coder(ABC):

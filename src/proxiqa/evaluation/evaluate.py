@@ -15,6 +15,7 @@ from proxiqa.evaluation.published import MeanCurve
 from proxiqa.evaluation.report import write_report
 from proxiqa.evaluation.results import Results
 from proxiqa.metrics.base import Metric
+from proxiqa.reports.tables import plain
 
 
 class Evaluation(NamedTuple):
@@ -23,6 +24,13 @@ class Evaluation(NamedTuple):
     figures: dict[str, Path]
     #: Why images were left out.
     skipped: list[str]
+
+    def summary(self) -> str:
+        """The table for a terminal, and where the rest is."""
+        lines = [plain(*self.results.table())] * bool(self.results.compared)
+        if self.results.remarks():
+            lines.append("† some points or images were left out, or the curves overlap little; see the report")
+        return "\n".join([*lines, f"report: {self.report}"])
 
 
 def evaluate(

@@ -81,7 +81,8 @@ def write_report(
         path,
         "evaluation.html",
         title="Codec evaluation",
-        summary=f"{len(results.images)} images from {origin}. Rates are of real files; scores are of their decoded 8-bit pictures.",
+        summary=f"{len(results.images)} images from {origin}. "
+        "Rates are of real files; scores are of their decoded 8-bit pictures.",
         warnings=warnings,
         baseline=results.baseline,
         method=results.method,

@@ -50,7 +50,7 @@ class Metric(ABC):
         return self.score(reference, distorted)
 
     def __call__(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        """Score N×3×H×W float RGB in [0, 1] as the 8-bit files that it would be saved as. Gives N doubles on the CPU."""
+        """Score N×3×H×W float RGB in [0, 1] as if saved in 8 bits. Gives N doubles on the CPU."""
         self.check(reference, distorted)
         return self.score_rounded(round_to_8_bits(reference), round_to_8_bits(distorted))
 

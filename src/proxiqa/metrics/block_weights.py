@@ -21,6 +21,7 @@ _HALF_SIZE_HIGH_PASS = [
 ]
 _SMOOTHED_UP_TO, _FULL_SIZE_UP_TO = 640 * 480, 2048 * 1152
 _LIBAOM_BLOCK = 16
+_NARROW = 14  # at half size FFmpeg counts no activity in a last column of blocks this narrow
 
 
 class BlockWeights(NamedTuple):
@@ -50,7 +51,10 @@ def _activity(luma: Tensor, block: int, step: int) -> Tensor:
     padded = F.pad(luma, (step, 2 * step - 1, step, 2 * step - 1), mode="replicate")
     response = F.conv2d(padded, kernel[None, None], stride=step).abs() * inside[:, :, ::step, ::step]
     counts = _block_sums(inside, block)
-    return _block_sums(response, block // step) / counts
+    activity = _block_sums(response, block // step) / counts
+    if step > 1 and 0 < luma.shape[3] % block <= _NARROW:
+        activity[:, :, -1] *= 0
+    return activity
 
 
 def _geometry(luma: Tensor) -> tuple[float, int]:
@@ -81,7 +85,9 @@ def xpsnr_weights(luma: Tensor, previous: Tensor | None = None) -> BlockWeights:
     activity = _activity(luma, block, step)
     if previous is not None:
         activity = activity + 2 * _block_means(_block_means(luma - previous, step)[:, None].abs(), block // step)
-    weights = math.sqrt(16 * 2**7 / scale) / activity.clamp(min=2**2).nan_to_num(1)  # FFmpeg's value, though under the floor
+    weights = math.sqrt(16 * 2**7 / scale) / activity.clamp(min=2**2).nan_to_num(
+        1
+    )  # FFmpeg's value, though under the floor
     if luma[0].numel() <= _SMOOTHED_UP_TO:
         capped = [_capped(each.flatten().tolist(), weights.shape[2]) for each in weights]
         weights = weights.new_tensor(capped).view(weights.shape)
@@ -92,7 +98,11 @@ def _capped(weights: list[float], columns: int) -> list[float]:
     """In reading order, each weight capped by the largest of its left, right and upper neighbours."""
     for at in range(len(weights)):
         column, last = at % columns, at == len(weights) - 1
-        neighbours = [at - 1] * (at > 0 and (column > 0 or columns == 1)) + [at + 1] * (column < columns - 1) + [at - columns] * (at >= columns)
+        neighbours = (
+            [at - 1] * (at > 0 and (column > 0 or columns == 1))
+            + [at + 1] * (column < columns - 1)
+            + [at - columns] * (at >= columns)
+        )
         if neighbours and (not last or at > columns):
             weights[at] = min(weights[at], max(weights[each] for each in neighbours))
     return weights

@@ -19,12 +19,16 @@ class Pyiqa(Metric):
         try:
             import pyiqa
         except ImportError as error:
-            raise ProxiqaError(f'{name} needs pyiqa ({first_line(error)}); in the checkout, run: pip install ".[iqa]"') from error
+            raise ProxiqaError(
+                f'{name} needs pyiqa ({first_line(error)}); in the checkout, run: pip install ".[iqa]"'
+            ) from error
         try:
             with contextlib.redirect_stdout(sys.stderr):  # it reports its downloads on standard output
                 self._network = pyiqa.create_metric(name, device=device, **options)
         except Exception as error:
-            raise ProxiqaError(f"pyiqa cannot load {name}, whose weights it downloads on first use: {first_line(error)}") from error
+            raise ProxiqaError(
+                f"pyiqa cannot load {name}, whose weights it downloads on first use: {first_line(error)}"
+            ) from error
         super().__init__(name, (-math.inf, math.inf), not self._network.lower_better, min_size, share)
         self.settings = f"{options} {version('pyiqa')}"
 

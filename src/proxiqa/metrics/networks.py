@@ -1,4 +1,4 @@
-"""Two networks that learn a metric from opinion scores. Each gives a score near [0, 1] and knows its own training loss."""
+"""Two networks that learn a metric from opinion scores. Each gives a score near [0, 1] and has its own loss."""
 
 import math
 from abc import ABC, abstractmethod
@@ -86,10 +86,17 @@ class DIQaM(QualityNetwork):
         layers: list[nn.Module] = []
         for stage in range(5):
             inputs, outputs = width << stage >> 1 if stage else 3, width << stage
-            layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.ReLU(), nn.Conv2d(outputs, outputs, 3, padding=1), nn.ReLU()]
+            layers += [
+                nn.Conv2d(inputs, outputs, 3, padding=1),
+                nn.ReLU(),
+                nn.Conv2d(outputs, outputs, 3, padding=1),
+                nn.ReLU(),
+            ]
             layers.append(nn.MaxPool2d(2))
         self.features = nn.Sequential(*layers, nn.Flatten())
-        self.head = nn.Sequential(nn.Linear(48 * width, 16 * width), nn.ReLU(), nn.Dropout(0.5), nn.Linear(16 * width, 1))
+        self.head = nn.Sequential(
+            nn.Linear(48 * width, 16 * width), nn.ReLU(), nn.Dropout(0.5), nn.Linear(16 * width, 1)
+        )
         self._initialise()
 
     def _patch_scores(self, reference: Tensor, distorted: Tensor) -> Tensor:
@@ -98,7 +105,10 @@ class DIQaM(QualityNetwork):
 
     def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
         side = self.min_size
-        patches = [each.unfold(2, side, side).unfold(3, side, side).permute(0, 2, 3, 4, 5, 1).flatten(1, 2) for each in (reference, distorted)]
+        patches = [
+            each.unfold(2, side, side).unfold(3, side, side).permute(0, 2, 3, 4, 5, 1).flatten(1, 2)
+            for each in (reference, distorted)
+        ]
         if self.training:
             chosen = torch.randperm(patches[0].shape[1])[: self._TRAINING_PATCHES]
             patches = [each[:, chosen] for each in patches]

@@ -1,4 +1,4 @@
-"""The normalized Laplacian pyramid distance (Laparra, Ballé, Berardino and Simoncelli 2016), with the authors' parameters."""
+"""The normalized Laplacian pyramid distance (Laparra, Ballé, Berardino and Simoncelli 2016)."""
 
 import math
 
@@ -11,7 +11,7 @@ from proxiqa.metrics.colour import grey
 from proxiqa.metrics.filters import decimate, separable
 
 _LOW_PASS = (0.05, 0.25, 0.4, 0.25, 0.05)
-# For each level: the constant, and the weights of the neighbours below, to the right, to the left, two to the left and above.
+# The authors' values for each level: σ, then the weights of the neighbours below, right, left, two left and above.
 _NORMALISERS = (
     (0.0248, 0.1011, 0.1493, 0.1460, 0.0072, 0.1015),
     (0.0185, 0.0757, 0.1986, 0.1846, 0.0, 0.0837),

@@ -22,7 +22,9 @@ def load_metric(name: str) -> Metric:
     known = {entry.name.removesuffix(".yaml"): entry for entry in (files("proxiqa.conf") / "metric").iterdir()}
     del known["file"]  # which is how training reaches this function
     if name not in known and not name.lower().endswith((".yaml", ".yml")):
-        raise ProxiqaError(f"unknown metric {name!r}; choose from {', '.join(sorted(known))}, or give a .yaml or .safetensors file")
+        raise ProxiqaError(
+            f"unknown metric {name!r}; choose from {', '.join(sorted(known))}, or give a .yaml or .safetensors file"
+        )
     try:
         settings = yaml.safe_load(known.get(name, Path(name)).read_bytes())
     except (OSError, yaml.YAMLError) as error:

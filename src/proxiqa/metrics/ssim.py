@@ -50,7 +50,7 @@ def ssim(reference: Tensor, distorted: Tensor) -> Tensor:
 
 
 def ms_ssim(reference: Tensor, distorted: Tensor, scales: int = 5) -> Tensor:
-    """``l^β_M · Π (c_j·s_j)^β_j`` of each scale's mean terms. With fewer than 5 scales the β are rescaled to sum to 1."""
+    """``l^β_M · Π (c_j·s_j)^β_j`` of each scale's mean terms. With fewer than 5 scales the β keep their sum."""
     exponents = [exponent * sum(_EXPONENTS) / sum(_EXPONENTS[:scales]) for exponent in _EXPONENTS[:scales]]
     pair = _luma_pair(reference, distorted)
     score = pair.new_ones(len(pair))

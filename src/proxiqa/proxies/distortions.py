@@ -50,5 +50,7 @@ def probe(reference: Tensor, distorted: Tensor) -> Tensor:
     step = torch.zeros_like(planes)
     for direction in directions:
         weight = torch.randn(unit.shape).to(unit)
-        step.addcmul_(direction, weight * weight.abs() / (size(direction) + _STEP * unit))  # squared, so that few stand out
+        step.addcmul_(
+            direction, weight * weight.abs() / (size(direction) + _STEP * unit)
+        )  # squared, so that few stand out
     return (distorted + from_opponent(step * (_STEP * unit / size(step)))).clamp(0, 1)

@@ -34,7 +34,9 @@ def blur(planes: Tensor, radius: int = 1) -> Tensor:
 
     def band(size: int) -> Tensor:
         taps = planes.new_tensor([math.comb(2 * radius, tap) / 4**radius for tap in range(2 * radius + 1)])
-        places = torch.arange(size, device=planes.device)[:, None] + torch.arange(-radius, radius + 1, device=planes.device)
+        places = torch.arange(size, device=planes.device)[:, None] + torch.arange(
+            -radius, radius + 1, device=planes.device
+        )
         return planes.new_zeros(size, size).scatter_add_(1, places.clamp(0, size - 1), taps.expand(size, -1))
 
     return band(planes.shape[2]) @ F.linear(planes, band(planes.shape[3]))

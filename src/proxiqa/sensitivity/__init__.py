@@ -1,1 +1,1 @@
-"""Weights for the squared error of each block, from the reference alone (Pastor, Krasula, Zhu, Li and Le Callet 2023)."""
+"""Block weights from the reference alone (Pastor, Krasula, Zhu, Li and Le Callet 2023)."""

@@ -87,7 +87,9 @@ class Backbone(nn.Module):
     def forward(self, tubes: Tensor) -> Tensor:
         """N×T×3×H×W to N×2×F: the mean and the variance over time of each stage's channels, averaged over space."""
         self.to(tubes.device)
-        pooled = torch.cat([self._pooled(part) for part in tubes.flatten(0, 1).split(_TUBES_AT_ONCE)]).unflatten(0, tubes.shape[:2])
+        pooled = torch.cat([self._pooled(part) for part in tubes.flatten(0, 1).split(_TUBES_AT_ONCE)]).unflatten(
+            0, tubes.shape[:2]
+        )
         return torch.stack([pooled.mean(dim=1), pooled.var(dim=1, correction=0)], dim=1)
 
 

@@ -28,7 +28,9 @@ def find_sources(path: Path) -> dict[str, Path]:
     """One file, or the videos and images below a folder, by name."""
     if not path.exists():
         raise ProxiqaError(f"there is no file or folder {path}")
-    found = {name: path / name for name in walk(path, SUFFIXES | _VIDEO_SUFFIXES)} if path.is_dir() else {path.name: path}
+    found = (
+        {name: path / name for name in walk(path, SUFFIXES | _VIDEO_SUFFIXES)} if path.is_dir() else {path.name: path}
+    )
     if not found:
         raise ProxiqaError(f"there are no videos or images in {path}")
     return found

@@ -34,7 +34,9 @@ class Tube:
         except (ValueError, EOFError) as error:
             raise ProxiqaError(f"{self.path} is not a tube: {first_line(error)}") from error
         if pixels.dtype != np.uint8 or pixels.shape[2:] != (SIDE, SIDE, 3) or len(pixels) <= max(self.errors):
-            raise ProxiqaError(f"{self.path} must hold uint8 of (1 + levels)×frames×{SIDE}×{SIDE}×3, not {pixels.shape}")
+            raise ProxiqaError(
+                f"{self.path} must hold uint8 of (1 + levels)×frames×{SIDE}×{SIDE}×3, not {pixels.shape}"
+            )
         return pixels
 
 
@@ -87,9 +89,15 @@ def label_by_metric(tubes: list[Tube], metric: Metric) -> None:
 
     def label(tube: Tube) -> None:
         pixels = tube.pixels()
-        scores = metric(to_tensor(np.broadcast_to(pixels[0], pixels.shape)), to_tensor(pixels)).view(len(pixels), -1).mean(dim=1)
+        scores = (
+            metric(to_tensor(np.broadcast_to(pixels[0], pixels.shape)), to_tensor(pixels))
+            .view(len(pixels), -1)
+            .mean(dim=1)
+        )
         if not scores.isfinite().all():
-            raise ProxiqaError(f"{metric.name} is infinite for an identical pair, so it cannot measure a difference from that")
+            raise ProxiqaError(
+                f"{metric.name} is infinite for an identical pair, so it cannot measure a difference from that"
+            )
         losses = (scores[0] - scores) * (1 if metric.higher_is_better else -1)
         tube.scores = {level: losses[int(level)].item() for level in tube.errors}
 

@@ -60,7 +60,12 @@ def _shape(error: np.ndarray, scores: np.ndarray, bends: np.ndarray, least_slope
 def _svr(inputs: np.ndarray, targets: np.ndarray, choice: Choice) -> Svr:
     centre, spread = targets.mean(), targets.std() or 1.0
     fitted = SVR(C=choice.penalty, gamma=choice.gamma).fit(inputs, (targets - centre) / spread)
-    return Svr(fitted.support_vectors_, fitted.dual_coef_[0] * spread, fitted.intercept_ * spread + centre, np.array([choice.gamma]))
+    return Svr(
+        fitted.support_vectors_,
+        fitted.dual_coef_[0] * spread,
+        fitted.intercept_ * spread + centre,
+        np.array([choice.gamma]),
+    )
 
 
 class Experiment:
@@ -75,33 +80,48 @@ class Experiment:
         self.groups = np.array([tube.source for tube in tubes])
         if len(set(self.groups[labelled])) < _LEAST_GROUPS:
             self.groups = np.array([tube.content for tube in tubes])
-            warn(f"there are fewer than {_LEAST_GROUPS} sources, so tubes of one source fall on both sides of the split")
+            warn(
+                f"there are fewer than {_LEAST_GROUPS} sources, so tubes of one source fall on both sides of the split"
+            )
         contents = np.unique(self.groups[labelled])
         if len(contents) < _LEAST_GROUPS or folds < 2:
-            raise ProxiqaError(f"a fit needs 2 or more folds and {_LEAST_GROUPS} or more tubes with curves; there are {len(contents)}")
+            raise ProxiqaError(
+                f"a fit needs 2 or more folds and {_LEAST_GROUPS} or more tubes with curves; there are {len(contents)}"
+            )
         aside = np.random.default_rng(seed).permutation(contents)[: round(_TEST_SHARE * len(contents))]
         self.held_out = np.isin(self.groups, aside)
         self.training, self.test = np.flatnonzero(labelled & ~self.held_out), np.flatnonzero(labelled & self.held_out)
         splitter = GroupKFold(min(folds, len(contents) - len(aside)))
-        self._folds = [[self.training[side] for side in sides] for sides in splitter.split(self.training, groups=self.groups[self.training])]
+        self._folds = [
+            [self.training[side] for side in sides]
+            for sides in splitter.split(self.training, groups=self.groups[self.training])
+        ]
         points = self.points(self.training)
         if not np.ptp(points.scores) or not np.median(points.scores) >= 0 < points.scores.max():
-            raise ProxiqaError("the curves must be perceived differences: 0 for the reference, and rising with the damage")
+            raise ProxiqaError(
+                "the curves must be perceived differences: 0 for the reference, and rising with the damage"
+            )
         self._typical_error = max(float(np.median(points.errors[:, 0])), 1e-3)
         self._least_slope = 1e-2 * float(np.abs(points.scores).mean())
         self._shape = cache(self._shape_of)
 
     def points(self, numbers: Sequence[int] | np.ndarray) -> Points:
-        rows = [(number, self.tubes[number].errors[level], score) for number in numbers for level, score in self.tubes[number].scores.items()]
+        rows = [
+            (number, self.tubes[number].errors[level], score)
+            for number in numbers
+            for level, score in self.tubes[number].scores.items()
+        ]
         return Points._make(map(np.array, zip(*rows)))
 
     def _shape_of(self, number: int, kind: str) -> tuple[float, ...]:
         points = self.points([number])
         bends = _BENDS if kind == "exp" else np.zeros(1)
-        return _shape(points.errors[:, 0] / self._typical_error, points.scores, bends, self._least_slope)[: 1 + (kind == "exp")]
+        return _shape(points.errors[:, 0] / self._typical_error, points.scores, bends, self._least_slope)[
+            : 1 + (kind == "exp")
+        ]
 
     def _projection(self, features: np.ndarray, counts: tuple[int, int]) -> Projection:
-        """Fitted on every tube that is not set aside, with a curve or without. Each PCA's first component has variance 1."""
+        """Fitted on every tube that is not set aside, curve or no curve. Each PCA's first component has variance 1."""
         seen = features[~self.held_out].astype(np.float64)
         axes = np.zeros((2, seen.shape[2], sum(counts)))
         for part, (count, start) in enumerate(zip(counts, (0, counts[0]))):
@@ -110,7 +130,9 @@ class Experiment:
                 axes[part, :, start : start + count] = pca.components_.T / np.sqrt(pca.explained_variance_[0] + 1e-12)
         return Projection(seen.mean(axis=0).flatten(), axes.reshape(-1, sum(counts)))
 
-    def _fit(self, kind: str, features: np.ndarray, projection: Projection, choice: Choice, numbers: np.ndarray) -> Predictor:
+    def _fit(
+        self, kind: str, features: np.ndarray, projection: Projection, choice: Choice, numbers: np.ndarray
+    ) -> Predictor:
         if kind == "raw":
             points = self.points(numbers)
             inputs = raw_inputs(projection(features[points.tubes]), points.errors[:, 0] / self._typical_error)
@@ -137,17 +159,30 @@ class Experiment:
 
         def validate(choice: Choice) -> float:
             values, projection = features[choice.backbone], projections[choice[:3]]
-            predictions = [self.predict(self._fit(kind, values, projection, choice, fitted), values, left) for fitted, left in self._folds]
+            predictions = [
+                self.predict(self._fit(kind, values, projection, choice, fitted), values, left)
+                for fitted, left in self._folds
+            ]
             return np.nan_to_num(rank_correlation(np.concatenate(predictions), truth), nan=-1)
 
         choices = [Choice(*key, *settings) for key in sorted(projections) for settings in product(_PENALTIES, _WIDTHS)]
-        srcc, choice = max(zip(parallel_map(validate, choices, len(choices), f"searching {kind}"), choices), key=lambda pair: pair[0])
-        return Fitted(self._fit(kind, features[choice.backbone], projections[choice[:3]], choice, self.training), choice, float(srcc))
+        srcc, choice = max(
+            zip(parallel_map(validate, choices, len(choices), f"searching {kind}"), choices), key=lambda pair: pair[0]
+        )
+        return Fitted(
+            self._fit(kind, features[choice.backbone], projections[choice[:3]], choice, self.training),
+            choice,
+            float(srcc),
+        )
 
     def judge(self, on_training: np.ndarray, on_test: np.ndarray) -> Agreement:
         """Agreement on the test part, after a cubic that is fitted on the training part and held level beyond it."""
-        cubic = np.polynomial.Polynomial.fit(on_training, self.points(self.training).scores, min(3, len(set(on_training)) - 1))
-        return agreement(on_test, cubic(on_test.clip(on_training.min(), on_training.max())), self.points(self.test).scores)
+        cubic = np.polynomial.Polynomial.fit(
+            on_training, self.points(self.training).scores, min(3, len(set(on_training)) - 1)
+        )
+        return agreement(
+            on_test, cubic(on_test.clip(on_training.min(), on_training.max())), self.points(self.test).scores
+        )
 
     def rivals(self) -> dict[str, Agreement]:
         """Plain MSE and the classical weights, in decibels as they are used."""

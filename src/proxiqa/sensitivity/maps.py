@@ -29,7 +29,7 @@ def _weigh(path: Path, weigher: Weigher) -> Iterator[tuple[np.ndarray, np.ndarra
 
 
 def write_map(source: Path, weigher: Weigher, title: str, table: Path, heat_map: Path) -> tuple[int, ...]:
-    """``table`` is a CSV or a ``.npy`` file; the heat map shows the first frame. Returns frames, rows, columns and block side."""
+    """Write CSV or ``.npy``, and the first frame's heat map. Returns frames, rows, columns and the blocks' side."""
     weighed = _weigh(source, weigher)
     picture, first, block = next(weighed)
     count = 0
@@ -69,6 +69,11 @@ def _heat_map(picture: np.ndarray, weights: np.ndarray, block: int, title: str) 
     scale = LogNorm(weights.min() / 1.01, weights.max() * 1.01)
     shown = axes.imshow(weights, cmap="inferno", norm=scale, alpha=0.55, extent=extent, interpolation="nearest")
     axes.set(xlim=(0, width), ylim=(height, 0), title=literal(title))
-    bar = figure.colorbar(shown, label="weight of squared error", ticks=LogLocator(subs=(1, 2, 3, 5, 7)), format=StrMethodFormatter("{x:g}"))
+    bar = figure.colorbar(
+        shown,
+        label="weight of squared error",
+        ticks=LogLocator(subs=(1, 2, 3, 5, 7)),
+        format=StrMethodFormatter("{x:g}"),
+    )
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
     return figure

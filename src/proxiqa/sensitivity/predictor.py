@@ -43,7 +43,7 @@ class Projection(NamedTuple):
 
 
 def curve(slope: np.ndarray, bend: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """``A·(exp(B·MSE) − 1)`` with ``slope`` = A·B and ``bend`` = B, which is smooth where B passes 0 and A does not exist."""
+    """``A·(exp(B·MSE) − 1)`` with ``slope`` = A·B and ``bend`` = B, which stays smooth where B passes 0."""
     return slope * error * special.exprel(np.minimum(bend * error, 30))
 
 
@@ -73,8 +73,18 @@ def save_predictor(path: Path, predictor: Predictor, backbone: Backbone, fitting
     arrays = {f"projection.{name}": array for name, array in predictor.projection._asdict().items()}
     for number, svr in enumerate(predictor.svrs):
         arrays.update({f"svr{number}.{name}": array for name, array in svr._asdict().items()})
-    tensors = {**{name: torch.tensor(np.array(array)) for name, array in arrays.items()}, **backbone.state_dict(prefix="backbone.")}
-    FORMAT.write(path, tensors, kind=predictor.kind, backbone=backbone.name, typical_error=predictor.typical_error, fitting=fitting)
+    tensors = {
+        **{name: torch.tensor(np.array(array)) for name, array in arrays.items()},
+        **backbone.state_dict(prefix="backbone."),
+    }
+    FORMAT.write(
+        path,
+        tensors,
+        kind=predictor.kind,
+        backbone=backbone.name,
+        typical_error=predictor.typical_error,
+        fitting=fitting,
+    )
 
 
 def load_predictor(path: Path) -> tuple[Predictor, Backbone]:
@@ -83,5 +93,8 @@ def load_predictor(path: Path) -> tuple[Predictor, Backbone]:
         backbone = Backbone(fields["backbone"])
         backbone.load_state_dict({name: tensors[f"backbone.{name}"] for name in backbone.state_dict()})
         projection = Projection._make(tensors[f"projection.{name}"].numpy() for name in Projection._fields)
-        svrs = [Svr._make(tensors[f"svr{number}.{name}"].numpy() for name in Svr._fields) for number in range(KINDS[fields["kind"]])]
+        svrs = [
+            Svr._make(tensors[f"svr{number}.{name}"].numpy() for name in Svr._fields)
+            for number in range(KINDS[fields["kind"]])
+        ]
         return Predictor(fields["kind"], projection, svrs, float(fields["typical_error"])), backbone

@@ -3,6 +3,7 @@
 import io
 import zlib
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import ffmpeg
@@ -37,14 +38,16 @@ def av1(clip: np.ndarray, quantizer: int) -> np.ndarray:
     with workspace() as space:
         coded = space.frames("clip", clip).output("coded.ivf", vcodec="libaom-av1", pix_fmt="yuv444p", **rate, **effort)
         space.run(coded, megapixels=_ENCODER_SLOWNESS * clip.size / 3e6)
-        raw = space.run(ffmpeg.input("coded.ivf").output("-", format="rawvideo", pix_fmt="rgb24"), megapixels=clip.size / 3e6)
+        raw = space.run(
+            ffmpeg.input("coded.ivf").output("-", format="rawvideo", pix_fmt="rgb24"), megapixels=clip.size / 3e6
+        )
     return np.frombuffer(raw, np.uint8).reshape(clip.shape)
 
 
 def follow(frames: np.ndarray, top: int, left: int) -> list[tuple[int, int]]:
     """A block's place in each of T×H×W frames, by a full search for the least absolute difference."""
     places = [(top, left)]
-    for before, after in zip(frames, frames[1:]):
+    for before, after in pairwise(frames):
         block = before[top : top + SIDE : 2, left : left + SIDE : 2]
         first_row, first_column = max(top - _SEARCH, 0), max(left - _SEARCH, 0)
         area = after[first_row : top + SIDE + _SEARCH, first_column : left + SIDE + _SEARCH]
@@ -60,7 +63,9 @@ def _cut(frames: np.ndarray, places: list[tuple[int, int]]) -> np.ndarray:
     return np.stack([frame[top : top + SIDE, left : left + SIDE] for frame, (top, left) in zip(frames, places)])
 
 
-def cut_tubes(path: Path, source: str, stem: str, folder: Path, quantizers: Sequence[int], count: int) -> Iterator[list]:
+def cut_tubes(
+    path: Path, source: str, stem: str, folder: Path, quantizers: Sequence[int], count: int
+) -> Iterator[list]:
     """Write ``count`` tubes from every clip of a source, and give their rows of the index."""
     random = np.random.default_rng(zlib.crc32(stem.encode()))
     for number, clip in enumerate(clips(path)):

@@ -24,7 +24,9 @@ def load_weigher(method: str) -> Weigher:
     if method in RULES:
         return lambda clips, before: _by_rule(method, clips, before)
     if not Path(method).is_file():
-        raise ProxiqaError(f"unknown weighting {method!r}; choose from {', '.join(RULES)}, or give a file from `sensitivity fit`")
+        raise ProxiqaError(
+            f"unknown weighting {method!r}; choose from {', '.join(RULES)}, or give a file from `sensitivity fit`"
+        )
     return _Learned(Path(method))
 
 
@@ -35,7 +37,7 @@ def _by_rule(name: str, clips: Tensor, before: Tensor | None) -> BlockWeights:
 
 
 class _Learned:
-    """A block's weight is its predicted difference for each unit of MSE, at the typical MSE. A clip's frames share it."""
+    """A block's weight is its predicted difference per unit of MSE, at the typical MSE, for all of a clip."""
 
     def __init__(self, path: Path) -> None:
         from proxiqa.sensitivity.predictor import load_predictor

@@ -13,4 +13,19 @@ LEVEL = ("level", "quality_level", "quality", "rate")
 #: What describes a stimulus, and is carried from ratings to their means.
 TRAITS = {"reference": REFERENCE, "codec": CODEC, "level": LEVEL}
 #: Numbers that are neither a person's nor a metric's score.
-BOOKKEEPING = ("", "id", "index", "bpp", "bytes", "setting", "std", "var", "ci95", "observers", "mos", "mean", "average", "fold")
+BOOKKEEPING = (
+    "",
+    "id",
+    "index",
+    "bpp",
+    "bytes",
+    "setting",
+    "std",
+    "var",
+    "ci95",
+    "observers",
+    "mos",
+    "mean",
+    "average",
+    "fold",
+)

@@ -48,10 +48,14 @@ class Trainer:
         self.stimuli = stimuli
         self.settings = settings
         self._read = lru_cache(_CACHED_PAIRS)(Stimulus.read)
-        side, smallest = min((min(self._read(each)[0].shape[:2]), each.name) for each in tqdm(stimuli, "reading", delay=0.5))
+        side, smallest = min(
+            (min(self._read(each)[0].shape[:2]), each.name) for each in tqdm(stimuli, "reading", delay=0.5)
+        )
         self.crop = min(settings.crop, side)
         if self.crop < (least := NETWORKS[settings.network].min_size):
-            raise ProxiqaError(f"{settings.network} needs {least} pixels a side, which --crop or {smallest} falls short of")
+            raise ProxiqaError(
+                f"{settings.network} needs {least} pixels a side, which --crop or {smallest} falls short of"
+            )
 
     def _crops(self, stimulus: Stimulus, random: np.random.Generator) -> np.ndarray:
         pair = self._read(stimulus)
@@ -66,17 +70,23 @@ class Trainer:
         scores = [float(stimulus.mos) for stimulus in stimuli]
         worst, best = sorted((min(scores), max(scores)), reverse=settings.lower_is_better)
         if worst == best:
-            raise ProxiqaError(f"every training stimulus of {label} has the score {best:g}, so there is nothing to learn")
+            raise ProxiqaError(
+                f"every training stimulus of {label} has the score {best:g}, so there is nothing to learn"
+            )
         torch.manual_seed(settings.seed)
         random = np.random.default_rng(settings.seed)
         network = NETWORKS[settings.network](settings.width).to(settings.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         optimizer = Soap(network.parameters(), settings.lr)
         for step in tqdm(range(settings.steps), label, mininterval=1):
-            optimizer.param_groups[0]["lr"] = settings.lr * min((step + 1) / _WARMUP, 1, 2 * (1 - step / settings.steps))
+            optimizer.param_groups[0]["lr"] = settings.lr * min(
+                (step + 1) / _WARMUP, 1, 2 * (1 - step / settings.steps)
+            )
             batch = [stimuli[number] for number in random.integers(len(stimuli), size=settings.batch_size)]
             crops = np.stack([self._crops(stimulus, random) for stimulus in batch], axis=1)
             target = torch.tensor([(stimulus.mos - worst) / (best - worst) for stimulus in batch], dtype=torch.float32)
-            loss = network.loss(*(each.to(settings.device) for each in (to_tensor(crops[0]), to_tensor(crops[1]), target)))
+            loss = network.loss(
+                *(each.to(settings.device) for each in (to_tensor(crops[0]), to_tensor(crops[1]), target))
+            )
             if not loss.isfinite():
                 raise ProxiqaError(f"the loss of {label} is not finite at step {step}; lower --lr")
             optimizer.zero_grad()

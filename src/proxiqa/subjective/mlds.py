@@ -44,20 +44,29 @@ def read_judgements(path: Path, encoding: str | None = None) -> Judgements:
     terms: list[tuple[list[tuple[str, float]], int]] = []
     for (content, *levels), sign in zip(_PAIRS, (-1, 1)):
         contents = [spellings.setdefault(text.casefold(), text) for text in table.texts(table.need([content]))]
-        low, high = np.sort([table.numbers(table.need([level])) for level in levels], axis=0)  # a difference has no order
+        low, high = np.sort(
+            [table.numbers(table.need([level])) for level in levels], axis=0
+        )  # a difference has no order
         terms += [(list(zip(contents, high)), sign), (list(zip(contents, low)), -sign)]
     shown = sorted({point for points, _ in terms for point in points})
     free = [point for point, before in zip(shown[1:], shown) if point[0] == before[0]]
     if not 0 < len(free) <= _MAX_POINTS:
         raise ProxiqaError(f"{path} has {len(free)} levels to scale; there must be from 1 to {_MAX_POINTS}")
     answers, place = _answers(table), {point: number for number, point in enumerate(free)}
-    entries = [(sign * answers[row], row, place[point]) for points, sign in terms for row, point in enumerate(points) if point in place]
+    entries = [
+        (sign * answers[row], row, place[point])
+        for points, sign in terms
+        for row, point in enumerate(points)
+        if point in place
+    ]
     values, rows, columns = zip(*entries)
     design = sparse.csr_array((values, (rows, columns)), shape=(len(answers), len(free)), dtype=float)
     strengths, directions = np.linalg.eigh((design.T @ design).toarray())
     if strengths[0] < 1e-8:
         content, level = free[np.abs(directions[:, 0]).argmax()]
-        raise ProxiqaError(f"the judgements in {path} do not determine level {level:g} of {content}; it needs more quadruplets")
+        raise ProxiqaError(
+            f"the judgements in {path} do not determine level {level:g} of {content}; it needs more quadruplets"
+        )
     return Judgements(free, design)
 
 

@@ -33,7 +33,9 @@ def _read_table(path: Path, encoding: str | None) -> Table:
 
     table = sheet.with_columns(OBSERVER, STIMULUS, RATING) or sheet.table(is_wide_header)
     if table is None:
-        raise ProxiqaError(f"{path} has no header: give it observer, stimulus and score, or stimulus and a column an observer")
+        raise ProxiqaError(
+            f"{path} has no header: give it observer, stimulus and score, or stimulus and a column an observer"
+        )
     return table
 
 
@@ -87,7 +89,7 @@ def read_ratings(paths: Sequence[Path], encoding: str | None = None) -> Ratings:
 
 
 def rejected_observers(scores: np.ndarray) -> np.ndarray:
-    """BT.500's kurtosis test: who is far from the mean in over 5 % of their ratings, and about as often above as below."""
+    """BT.500's kurtosis test: who is far from the mean in over 5 % of their ratings, and on both sides alike."""
     above, below = np.zeros((2, scores.shape[1]))
     for row in scores:
         given = row[~np.isnan(row)]

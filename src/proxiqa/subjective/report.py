@@ -34,7 +34,9 @@ def _scatter(study: Study, name: str, values: np.ndarray) -> Figure:
     codecs = np.array([stimulus.codec for stimulus in study.stimuli])
     for number, codec in enumerate(dict.fromkeys(codecs)):
         chosen = usable & (codecs == codec)
-        axes.scatter(values[chosen], mos[chosen], 12, PALETTE[number % len(PALETTE)], alpha=0.75, label=literal(str(codec)))
+        axes.scatter(
+            values[chosen], mos[chosen], 12, PALETTE[number % len(PALETTE)], alpha=0.75, label=literal(str(codec))
+        )
     if usable.sum() >= LEAST_STIMULI:
         span = np.linspace(values[usable].min(), values[usable].max(), 200)
         axes.plot(span, Logistic(values[usable], mos[usable])(span), color="black", linewidth=1.2)
@@ -50,14 +52,26 @@ def write_results(folder: Path, study: Study, scores: dict[str, np.ndarray], fou
     write_csv(
         folder / "scores.csv",
         ["distorted", "reference", "codec", "level", "mos", *scores],
-        ([each.name, each.content, each.codec, each.level, each.mos, *values] for each, *values in zip(study.stimuli, *scores.values())),
+        (
+            [each.name, each.content, each.codec, each.level, each.mos, *values]
+            for each, *values in zip(study.stimuli, *scores.values())
+        ),
     )
     ends = [f"{name}_{end}" for end in ("low", "high") for name in Agreement._fields]
     write_csv(
         folder / "correlations.csv",
         ["metric", "by", "group", "stimuli", *Agreement._fields, *ends, "direction"],
         (
-            [each.metric, each.by, each.group, each.stimuli, *each.value, *each.low, *each.high, "rising" if each.rising else "falling"]
+            [
+                each.metric,
+                each.by,
+                each.group,
+                each.stimuli,
+                *each.value,
+                *each.low,
+                *each.high,
+                "rising" if each.rising else "falling",
+            ]
             for each in found
         ),
     )

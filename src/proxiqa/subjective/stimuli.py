@@ -20,7 +20,9 @@ _TRAINING_TRIALS = 4
 _COLUMNS = ("stimulus", "reference", "codec", "level", "bpp", "setting")
 
 
-def make_study(sources: Sequence[Source], coders: Sequence[Coder], rates: Sequence[float], folder: Path, store: Cache) -> int:
+def make_study(
+    sources: Sequence[Source], coders: Sequence[Coder], rates: Sequence[float], folder: Path, store: Cache
+) -> int:
     """Returns the number of stimuli."""
     if len(sources) < 2:
         raise ProxiqaError("a study needs two or more images, so that none is shown twice in a row")
@@ -41,7 +43,9 @@ def make_study(sources: Sequence[Source], coders: Sequence[Coder], rates: Sequen
                 # A name that tells an observer nothing.
                 name = f"stimuli/{_digest(source.name, coder.name, rate, *trial.key(point.setting))}.png"
                 write_picture(folder / name, Picture(trial.decoded(point.setting)))
-                rows.append(dict(zip(_COLUMNS, (name, reference, coder.name, rate, point.bpp, coder.label(point.setting)))))
+                rows.append(
+                    dict(zip(_COLUMNS, (name, reference, coder.name, rate, point.bpp, coder.label(point.setting))))
+                )
         return rows
 
     rows = [row for each in parallel_map(make, sources, len(sources), "stimuli") for row in each]

@@ -50,7 +50,9 @@ class Study:
         mos = table.need(MOS)
         self.lower_is_better = key(table.header[mos]) == "dmos"
         self._roles = [table.find(names) for names in (STIMULUS, REFERENCE, CODEC, LEVEL)]
-        names, *traits = ([""] * len(table.rows) if column is None else table.labels(column, gaps=True) for column in self._roles)
+        names, *traits = (
+            [""] * len(table.rows) if column is None else table.labels(column, gaps=True) for column in self._roles
+        )
         self._roles.append(mos)
         self.stimuli = []
         for row, (name, score, *stated) in enumerate(zip(names, table.numbers(mos, gaps=True), *traits)):
@@ -84,7 +86,8 @@ class Study:
             raise ProxiqaError(f"{self.table.path} must name each row's images, in the columns distorted and reference")
         folder = _Folder(images or self.table.path.parent)
         originals = _Folder(references) if references else folder
-        found, missing = [], {}
+        found = []
+        missing: dict[str, None] = {}
         for stimulus in self.stimuli:
             reference, distorted = originals.find_reference(stimulus.content), folder.find(stimulus.name)
             if reference is None:
@@ -98,7 +101,8 @@ class Study:
             warn(f"missing: {name}")
         if missing and not (skip_missing and found):
             raise ProxiqaError(
-                f"{len(missing)} images are missing, as listed above; check --images and --references, or add --skip-missing"
+                f"{len(missing)} images are missing, as listed above; "
+                "check --images and --references, or add --skip-missing"
             )
         self.stimuli = found
 
@@ -113,7 +117,9 @@ def _read(path: Path, encoding: str | None) -> Table:
     sheet = Sheet(path, encoding)
     table = sheet.table(is_header) or sheet.headless(is_scored_image, ["distorted", "mos"])
     if table is None:
-        raise ProxiqaError(f"{path} has no header with a column mos, nor rows of an image and its score as NNCD-IQA has")
+        raise ProxiqaError(
+            f"{path} has no header with a column mos, nor rows of an image and its score as NNCD-IQA has"
+        )
     return table
 
 

@@ -3,7 +3,7 @@
 import inspect
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from hydra.errors import InstantiationException
@@ -30,8 +30,6 @@ from proxiqa.training.optimisation import Optimisation
 
 _CROP, _LARGEST_CROP = 128, 4096
 _CALIBRATION_CROPS, _INITIALISATION_CROPS = 32, 128
-
-Kind = TypeVar("Kind")
 
 
 def assemble(job: Job) -> tuple[ProxIQA, ImageData]:
@@ -85,7 +83,7 @@ def assemble(job: Job) -> tuple[ProxIQA, ImageData]:
     return module, data
 
 
-def _make(section: str, settings: dict[str, Any], kind: type[Kind], **more: Any) -> Kind:
+def _make(section: str, settings: dict[str, Any], kind: type, **more: Any) -> Any:
     if "_target_" not in settings:
         raise ProxiqaError(f"the {section} config must name a class in `_target_`")
     try:

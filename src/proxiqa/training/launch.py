@@ -18,7 +18,7 @@ from proxiqa.training.job import Job
 from proxiqa.training.run import run
 
 
-def outside_rank() -> int | None:
+def _outside_rank() -> int | None:
     """This process's rank, if ``torchrun`` or ``srun`` started it as one of several."""
     if "LOCAL_RANK" in os.environ and "RANK" in os.environ:
         return int(os.environ["RANK"])
@@ -28,7 +28,7 @@ def outside_rank() -> int | None:
 
 
 def launch(job: Job) -> None:
-    rank = outside_rank()
+    rank = _outside_rank()
     ranks = 1 if rank is not None else _local_ranks(job.config["trainer"])
     if ranks == 1:
         run(job, rank or 0)

@@ -66,7 +66,7 @@ class ProxIQA(lightning.LightningModule):
         self.step = 0
         self.skipped_steps = 0
         self._bad_steps = 0
-        # Only a learning proxy needs every batch labelled; otherwise labels serve the log, and a lag would serve nothing.
+        # Only a learning proxy needs every batch labelled; otherwise labels serve only the log, without lag.
         self.labeller = Labeller(objective.metric, 0 if proxy.frozen else lag)
         self._code = torch.compile(codec.forward, dynamic=False) if compile else codec.forward
 
@@ -211,7 +211,9 @@ class ProxIQA(lightning.LightningModule):
         if self.metric.can_score(reference.shape[3], reference.shape[2]):
             values["val/score"] = scores = self.metric(references, distorted)
             lmbda = self.codec.lmbda(quality, self.lmbda)
-            values["val/loss"] = self._loss(bpp, self.objective.metric_term(self.objective.damage(scores), lmbda), lmbda)
+            values["val/loss"] = self._loss(
+                bpp, self.objective.metric_term(self.objective.damage(scores), lmbda), lmbda
+            )
         return {"values": {name: value.mean().item() for name, value in values.items()}, "distorted": distorted[:1]}
 
     def teardown(self, stage: str) -> None:

@@ -21,7 +21,7 @@ _DAMAGE_LIMITS = (-5.0, 50.0)  # keeps an infinite score, such as the PSNR of an
 class Objective(nn.Module):
     """Mixes MSE (in 8-bit units) with a metric, in one of two ways.
 
-    With ``alpha`` it is the paper's ``α·(M_max − M) + (1 − α)·MSE`` for a metric and pixels both scaled to [0, 1], times
+    With ``alpha`` it is the paper's ``α·(M_max − M) + (1 − α)·MSE`` with metric and pixels both in [0, 1], times
     255². So α = 1.54e-3 weights one VMAF point like one unit of 8-bit MSE.
 
     Otherwise the metric gets ``share`` of the term and MSE the rest, at the exchange rate that holds between a good and
@@ -60,7 +60,9 @@ class Objective(nn.Module):
     def scale_weights(self, images: Tensor) -> None:
         """Make the block weights leave a JPEG's error unchanged on the whole, so that λ keeps its meaning."""
         distorted = jpeg(images, (_GOOD_JPEG + _POOR_JPEG) // 2)
-        self._weight_scale *= (mse(images, distorted).sum() / self.pixel_term(images, distorted).sum().clamp(min=1e-9)).item()
+        self._weight_scale *= (
+            mse(images, distorted).sum() / self.pixel_term(images, distorted).sum().clamp(min=1e-9)
+        ).item()
 
     def pixel_term(self, reference: Tensor, distorted: Tensor) -> Tensor:
         """Each image's MSE, with the block weights if there are any."""

@@ -1,5 +1,6 @@
 """The codec's optimiser, its schedule, and one guarded update."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import lightning
@@ -26,12 +27,18 @@ class Optimisation:
     schedule: str
     decay_share: float
     final_factor: float
+    freeze: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.name not in ("adam", "soap") or self.schedule not in ("linear", "step"):
             raise ProxiqaError("optimizer.name must be adam or soap, and optimizer.schedule linear or step")
 
     def build(self, codec: Codec) -> Optimizer:
+        for prefix in self.freeze:
+            if not (chosen := [each for name, each in codec.named_parameters() if name.startswith(prefix)]):
+                raise ProxiqaError(f"optimizer.freeze: no parameter's name starts with {prefix}")
+            for parameter in chosen:
+                parameter.requires_grad_(False)
         slow = {id(parameter) for parameter in codec.slow_parameters()}
         trained = [parameter for parameter in codec.parameters() if parameter.requires_grad]
         groups = [

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from proxiqa.reports.figures import PALETTE, literal, save_figure
 
-_POINTS = 100  # a longer run is averaged down to this many
+_POINTS = 40  # a longer run is averaged down to this many
 
 
 def _series(rows: list[dict[str, float]], *names: str) -> np.ndarray:

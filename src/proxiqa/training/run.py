@@ -21,6 +21,7 @@ from proxiqa.proxies.direct import Direct
 from proxiqa.tensor_files import read_pickled_tensors
 from proxiqa.training.assembly import assemble
 from proxiqa.training.checkpoints import AtomicCheckpointIO, Checkpoints
+from proxiqa.training.comparison import compare_with_start
 from proxiqa.training.job import Job
 from proxiqa.training.module import ProxIQA
 from proxiqa.training.recording import Recorder
@@ -53,13 +54,27 @@ def run(job: Job, rank: int = 0) -> None:
             trainer.fit(module, datamodule=data, ckpt_path=job.checkpoint, weights_only=True)
         recorder.close()
         if not rank:
-            module.codec.cpu().update()
-            write_model(job.folder.model, module.codec, job.config)
-            recorder.tracker.log_files("model", job.folder.model)
-            if recorder.skipped_files:
-                warn(f"unreadable or too small files that were skipped: {len(recorder.skipped_files)}")
-            if module.skipped_steps:
-                warn(f"steps that were skipped because their loss or gradient was not finite: {module.skipped_steps}")
+            _finish(job, module, data, recorder)
+
+
+def _finish(job: Job, module: ProxIQA, data: ImageData, recorder: Recorder) -> None:
+    module.codec.cpu().update()
+    write_model(job.folder.model, module.codec, job.config)
+    recorder.tracker.log_files("model", job.folder.model)
+    if recorder.skipped_files:
+        warn(f"unreadable or too small files that were skipped: {len(recorder.skipped_files)}")
+    if module.skipped_steps:
+        warn(f"steps that were skipped because their loss or gradient was not finite: {module.skipped_steps}")
+    print(f"model:  {job.folder.model}\nplot:   {job.folder.plot}", flush=True)
+    if job.config["report"] and job.config["init"] and module.codec.lmbda_range and data.validation_files:
+        try:
+            evaluation = compare_with_start(job.folder, str(job.config["init"]), module.metric, data.validation_files)
+        except ProxiqaError as error:  # the model is safe, so the run has not failed
+            warn(f"there is no comparison with the starting model: {error}")
+            return
+        recorder.tracker.log_evaluation(evaluation)
+        print(f"On {len(evaluation.results.images)} images that were not trained on (negative is better):")
+        print(evaluation.summary(), flush=True)
 
 
 def _quieten_lightning() -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from proxiqa.errors import ProxiqaError, first_line
+from proxiqa.evaluation.evaluate import Evaluation
 
 
 def new_run_id(in_sweep: bool) -> str:
@@ -31,11 +32,17 @@ class Tracker:
 
             self.log({name: wandb.Image(str(path)), **({} if step is None else {"step": step})})
 
-    def log_table(self, name: str, columns: list[str], rows: list[list[Any]]) -> None:
+    def log_evaluation(self, evaluation: Evaluation) -> None:
         if self._run:
             import wandb
 
-            self.log({name: wandb.Table(columns=list(columns), data=rows)})
+            summaries = evaluation.results.summaries.items()
+            rows: list[Any] = [[*key, each.mean, each.std, each.images] for key, each in summaries if each.images]
+            table = wandb.Table(columns=["codec", "metric", "bd_rate", "std", "images"], data=rows)
+            self.log({"bd_rate": table, **{f"bd_rate/{codec}/{metric}": mean for codec, metric, mean, *_ in rows}})
+            for path in evaluation.figures.values():
+                self.log_image(f"rd/{path.stem}", path)
+            self.log_files("evaluation", evaluation.report, *sorted(evaluation.report.parent.glob("*.csv")))
 
     def log_files(self, kind: str, *paths: Path) -> None:
         if self._run:

@@ -1,0 +1,30 @@
+"""What the benchmarks share."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from statistics import median
+
+
+def side_by_side(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """The median seconds of each. They take turns, so that a slow spell of the machine hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds + 1):
+        for name, work in contenders.items():
+            start = time.perf_counter()
+            work()
+            times[name].append(time.perf_counter() - start)
+    return {name: median(seconds[1:]) for name, seconds in times.items()}
+
+
+def command(*arguments: object) -> tuple[float, float]:
+    """The seconds and the peak megabytes of one ``proxiqa`` command."""
+    start = time.perf_counter()
+    words = [sys.executable, "-m", "proxiqa", *map(str, arguments)]
+    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"failed: {' '.join(words)}")
+    return time.perf_counter() - start, usage.ru_maxrss / 1000
