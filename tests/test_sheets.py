@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from proxiqa import ProxiqaError
+from proxiqa import ProxiqaError, ProxiqaWarning
 from proxiqa.reports.tables import write_csv
 from proxiqa.sheets import read_table
 
@@ -40,6 +40,12 @@ def test_a_workbook_with_a_cover_and_a_title(tmp_path):
         sheet.append(row)
     book.save(tmp_path / "a.XLSX")
     assert read(tmp_path / "a.XLSX") == EXPECTED
+
+
+def test_a_summary_row_is_left_out_and_said(tmp_path):
+    (tmp_path / "a.csv").write_text(CLEAN + "Total:,-18.5\n", encoding="utf-8")
+    with pytest.warns(ProxiqaWarning, match="line 4"):
+        assert read(tmp_path / "a.csv") == EXPECTED
 
 
 def test_a_code_page_is_asked_for(tmp_path):

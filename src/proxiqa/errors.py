@@ -34,3 +34,4 @@ def show_warnings_plainly() -> None:
 
     warnings.formatwarning = plain  # type: ignore[assignment]
     warnings.simplefilter("always", ProxiqaWarning)
+    warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")  # CompressAI's import uses it

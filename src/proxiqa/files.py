@@ -27,6 +27,12 @@ def atomic_file(path: Path, *, durable: bool = True) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
+def remove_partial_files(folder: Path) -> None:
+    """Clear away what a killed process was writing."""
+    for partial in folder.glob(".*.partial"):
+        partial.unlink(missing_ok=True)
+
+
 def write_bytes(path: Path, data: bytes, *, durable: bool = True) -> None:
     with atomic_file(path, durable=durable) as file:
         file.write(data)

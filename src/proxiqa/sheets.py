@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxiqa.errors import ProxiqaError, first_line
+from proxiqa.errors import ProxiqaError, first_line, warn
 from proxiqa.reports.tables import FORMULA_STARTS
 
 _MAX_BYTES, _MAX_CELLS = 100_000_000, 10_000_000
@@ -26,6 +26,7 @@ _MARKS = (
 )
 _DELIMITERS = "\t;,|"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\0"))
+_SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average", "avg", "median", "std", "stdev", "count"}
 _GAPS = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -45,8 +46,16 @@ def is_gap(cell: str) -> bool:
     return cell.casefold() in _GAPS
 
 
+def _in_ascii(number: str) -> str:
+    return unicodedata.normalize("NFKC", number).replace("−", "-")
+
+
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.replace("−", "-")))
+    return bool(_NUMBER.fullmatch(_in_ascii(cell)))
+
+
+def to_number(cell: str) -> float:
+    return float(_in_ascii(cell).replace(",", "."))
 
 
 @dataclass(frozen=True)
@@ -94,7 +103,7 @@ class Table:
 
     def numbers(self, column: int, *, gaps: bool = False, infinite: bool = False) -> np.ndarray:
         """With a decimal point or a decimal comma. Gaps are NaN if they are allowed."""
-        cells = [row.cells[column].replace("−", "-") for row in self.rows]
+        cells = [_in_ascii(row.cells[column]) for row in self.rows]
         commas = [cell for cell in cells if "," in cell]
         unclear = all(map(_THOUSANDS.fullmatch, commas)) and (
             self.delimiter == "," or any("." in cell for cell in cells)
@@ -111,7 +120,7 @@ class Table:
                 raise self.error(
                     row, column, "could hold a decimal or a thousands comma; write it with a decimal point"
                 )
-            values[number] = float(cell.replace(",", "."))
+            values[number] = to_number(cell)
             if math.isinf(values[number]) and not infinite:
                 raise self.error(row, column, "is not finite")
         return values
@@ -217,13 +226,15 @@ class Sheet:
             cells = (cells + [""] * width)[:width]
             if cells != header[:width] and not (cells[0].startswith("#") and not any(cells[1:])):
                 kept.append(Row(line, cells))
+        while kept and key(label := next(filter(None, kept[-1].cells))) in _SUMMARIES:
+            warn(f"{self.path}, line {kept.pop().line}: the row {label!r} is left out, as a summary of the others")
         if not kept:
             raise ProxiqaError(f"{self.path} has a header but no rows")
         return Table(self.path, header[:width], kept, self.delimiter)
 
 
 def _tidy(row: Row) -> Row:
-    cells = [unicodedata.normalize("NFC", cell).strip() for cell in row.cells]
+    cells = [unicodedata.normalize("NFC", cell).replace("\u00a0", " ").strip() for cell in row.cells]
     # The apostrophe with which spreadsheets, and our own CSV files, keep text from being run as a formula.
     return Row(
         row.line, [cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell for cell in cells]

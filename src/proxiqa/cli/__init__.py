@@ -1,6 +1,7 @@
 """The ``proxiqa`` command. Each subcommand imports its work only when it runs, so help is instant."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -34,6 +35,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     words = list(sys.argv[1:] if arguments is None else arguments)
     show_warnings_plainly()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no reason to fail
     # Hydra reads the training's arguments, --help included.
     options = (
         argparse.Namespace(run=train.run, overrides=words[1:])

@@ -116,6 +116,7 @@ class CompressAICodec(CompressAIBase):
         def put(string: bytes) -> None:
             writer.write_uniform(np.frombuffer(len(string).to_bytes(_LENGTH_BYTES) + string, np.uint8), 8)
 
+        writer.write_check()  # autoregressive decoding is slow, so a wrong header should fail before it
         with self._noting("quantize", writer):
             coded = self.entropy_model().compress(latent.to(next(self.parameters()).device).contiguous())
         _map_strings(coded["strings"], put)
@@ -131,6 +132,7 @@ class CompressAICodec(CompressAIBase):
             slack = 16 * length + 8 * self._channels * height * width + 1024
             return reader.read_uniform(length, 8).astype(np.uint8).tobytes() + bytes(slack)
 
+        reader.read_check()
         layout = self._layout(height, width)
         view = self.entropy_model()
         view._modules["g_s"] = keep = _Keep()

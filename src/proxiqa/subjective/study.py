@@ -12,7 +12,7 @@ from proxiqa.errors import ProxiqaError, warn
 from proxiqa.files import walk
 from proxiqa.images import SUFFIXES, read_rgb
 from proxiqa.metrics.base import check_same_size
-from proxiqa.sheets import Sheet, Table, is_number, key
+from proxiqa.sheets import Sheet, Table, is_number, key, to_number
 from proxiqa.subjective.columns import BOOKKEEPING, CODEC, LEVEL, MOS, REFERENCE, STIMULUS
 
 # In NNCD-IQA's names, `rate` numbers the level where there is one, and `quality` otherwise.
@@ -63,7 +63,7 @@ class Study:
             match = _NNCD_NAME.fullmatch(name)
             implied = (match[2], match[1], match[4] or match[3]) if match else ("", "", "")
             content, codec, level = (given or fallback for given, fallback in zip(stated, implied))
-            level = f"{float(level.replace(',', '.').replace('−', '-')):g}" if is_number(level) else level
+            level = f"{to_number(level):g}" if is_number(level) else level
             self.stimuli.append(Stimulus(row, name, score, content.replace("\\", "/"), codec, level))
         #: Why stimuli were left out.
         self.missing: list[str] = []

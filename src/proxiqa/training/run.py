@@ -11,12 +11,12 @@ import lightning
 import torch
 import yaml
 from lightning.pytorch.strategies import DDPStrategy
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from proxiqa.codecs.model_file import write_model
 from proxiqa.data.module import ImageData
 from proxiqa.errors import ProxiqaError, first_line, warn
-from proxiqa.files import write_text
+from proxiqa.files import remove_partial_files, write_text
 from proxiqa.proxies.direct import Direct
 from proxiqa.tensor_files import read_pickled_tensors
 from proxiqa.training.assembly import assemble
@@ -43,6 +43,7 @@ def run(job: Job, rank: int = 0) -> None:
         trainer = _trainer(job.config["trainer"], module, [recorder, checkpoints])
         if not rank:
             print(_announcement(job, module, data, trainer.world_size), file=sys.stderr)
+            remove_partial_files(job.folder.checkpoint.parent)
             write_text(job.folder.config, yaml.safe_dump(job.config, sort_keys=False, allow_unicode=True))
             options = dict(job.config["logger"])
             if options.pop("backend") == "wandb":
@@ -51,7 +52,10 @@ def run(job: Job, rank: int = 0) -> None:
         if job.checkpoint and module.step == module.steps:  # killed between its last step and its export
             module.load_state_dict(read_pickled_tensors(job.checkpoint)["state_dict"])
         else:
-            trainer.fit(module, datamodule=data, ckpt_path=job.checkpoint, weights_only=True)
+            try:
+                trainer.fit(module, datamodule=data, ckpt_path=job.checkpoint, weights_only=True)
+            except SIGTERMException:  # which would end the process with the status of a success
+                raise ProxiqaError(f"terminated at step {module.step}; go on with resume={job.folder.path}") from None
         recorder.close()
         if not rank:
             _finish(job, module, data, recorder)

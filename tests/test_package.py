@@ -1,0 +1,30 @@
+import shutil
+import sysconfig
+
+from support import QUICK, ROOT, python
+
+import proxiqa
+
+
+def test_every_public_name_exists():
+    assert all(getattr(proxiqa, name) for name in proxiqa.__all__)
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    for name in ("src", "conf"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), site, "zip")
+
+    def files(folder):
+        return {path.relative_to(folder) for path in folder.rglob("*.*") if "__pycache__" not in path.parts}
+
+    assert files(ROOT / "src/proxiqa") <= files(site / "proxiqa")
+    assert files(ROOT / "conf") == files(site / "proxiqa/conf")
+    # -S leaves out the editable install of the checkout.
+    environment = {"PYTHONPATH": f"{site}:{sysconfig.get_path('purelib')}"}
+    python("-S", "-m", "proxiqa", "train", *QUICK, "steps=1", "proxy.warmup=1", env=environment, cwd=tmp_path)
+    assert list(tmp_path.glob("lightning_logs/*/model.safetensors"))

@@ -1,0 +1,53 @@
+"""Files of every format version, as a release wrote them, must open for ever. The fixtures are never regenerated."""
+
+import json
+import lzma
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import FIXTURES, photo, rows
+
+from proxiqa import load_metric, load_model
+from proxiqa.images import to_tensor
+from proxiqa.sensitivity.weighers import load_weigher
+
+EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
+IMAGES = to_tensor(photo(64, 128))
+
+
+@pytest.fixture
+def stored(tmp_path):
+    def unpack(name):
+        (tmp_path / name).write_bytes(lzma.decompress((FIXTURES / f"{name}.xz").read_bytes()))
+        return str(tmp_path / name)
+
+    return unpack
+
+
+def assert_decodes_as_before(path, stem):
+    assert np.abs(np.asarray(Image.open(path)).astype(int) - np.asarray(Image.open(FIXTURES / f"{stem}.png"))).max() <= 1
+
+
+@pytest.mark.parametrize("codec", ["bls", "bmshj", "lite", "mbt2018-mean"])
+def test_model_and_pxq_version_1(stored, tmp_path, codec):
+    model = load_model(stored(f"model-1-{codec}.safetensors"))
+    model.decompress((FIXTURES / f"pxq-1-{codec}.pxq").read_bytes()).save(tmp_path / "a.png")
+    assert_decodes_as_before(tmp_path / "a.png", f"pxq-1-{codec}")
+
+
+def test_checkpoint_version_1(cli, stored, tmp_path):
+    cli("train", f"resume={stored('checkpoint-1.ckpt')}", f"run_dir={tmp_path}/run", "steps=3", check=True)
+    (row,) = rows(tmp_path / "run/metrics.csv")
+    assert row["step"] == "3" and row["train/true_mean"]  # of the batch that was waiting for its labels
+
+
+@pytest.mark.parametrize("network", ["deepqa", "diqam"])
+def test_metric_version_1(stored, network):
+    metric = load_metric(stored(f"metric-1-{network}.safetensors"))
+    assert metric(IMAGES, IMAGES * 0.9).item() == pytest.approx(EXPECTED[network], rel=1e-4)
+
+
+def test_sensitivity_version_1(stored):
+    weights = load_weigher(stored("sensitivity-1.safetensors"))(IMAGES[None], None)
+    assert weights.values.flatten().tolist() == pytest.approx(EXPECTED["sensitivity"], rel=1e-4)
