@@ -15,6 +15,7 @@ steps: 300  # batches
 seed: 0
 lmbda: 0.01  # a fixed-rate codec's weight of distortion: loss = bpp + lmbda * (MSE in 8-bit units)
 share: null  # the metric's part of the distortion, from 0 to 1; null takes the metric's default
+tilt: 0.5  # under share, the metric's weight against MSE falls with lmbda to this power
 alpha: null  # the paper's weight, in place of share; 1.54e-3 is its value for VMAF
 sensitivity: null  # block weights for the MSE: wpsnr, xpsnr, libaom, or a file from `proxiqa sensitivity fit`
 lag: 0  # steps between a batch and the proxy's use of its labels; 0 is the paper's order

@@ -6,7 +6,7 @@ metric:
   name: val/loss  # rate + λ · (the true metric alone), so it does not depend on the keys that are swept
   goal: minimize
 parameters:
-  share: {distribution: uniform, min: 0.3, max: 0.9}
+  share: {distribution: uniform, min: 0.1, max: 0.6}
   optimizer.lr: {distribution: log_uniform_values, min: 2.0e-4, max: 3.0e-3}
   proxy.lr: {distribution: log_uniform_values, min: 5.0e-4, max: 1.0e-2}
 command:

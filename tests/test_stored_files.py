@@ -26,7 +26,9 @@ def stored(tmp_path):
 
 
 def assert_decodes_as_before(path, stem):
-    assert np.abs(np.asarray(Image.open(path)).astype(int) - np.asarray(Image.open(FIXTURES / f"{stem}.png"))).max() <= 1
+    assert (
+        np.abs(np.asarray(Image.open(path)).astype(int) - np.asarray(Image.open(FIXTURES / f"{stem}.png"))).max() <= 1
+    )
 
 
 @pytest.mark.parametrize("codec", ["bls", "bmshj", "lite", "mbt2018-mean"])

@@ -6,6 +6,7 @@ defaults:
   - override /data: shipped
 
 init: null
+run_dir: lightning_logs/lite-mse-base
 steps: 18000
 optimizer:
   lr: 3e-3

@@ -65,7 +65,7 @@ class Vmaf(LibvmafMetric):
 
     differentiable = True
 
-    def __init__(self, neg: bool = False, share: float = 0.6) -> None:
+    def __init__(self, neg: bool = False, share: float = 0.25) -> None:
         super().__init__("vmaf_neg" if neg else "vmaf", (0, 100), min_size=_MIN_SIZE, share=share)
         self.neg = neg
         self.key = self.name

@@ -53,7 +53,7 @@ def assemble(job: Job) -> tuple[ProxIQA, ImageData]:
     if config["share"] is None and config["alpha"] is None:
         config["share"] = metric.share
     weigher = load_weigher(str(config["sensitivity"])) if config["sensitivity"] else None
-    objective = Objective(labelling, config["alpha"], config["share"], weigher)
+    objective = Objective(labelling, config["alpha"], config["share"], config["tilt"], weigher)
     if weigher:
         objective.scale_weights(data.sample(_CALIBRATION_CROPS))
 

@@ -25,6 +25,7 @@ _NUMBERS = {
     "lmbda": (float, _POSITIVE, False),
     "alpha": (float, _FRACTION, True),
     "share": (float, _FRACTION, True),
+    "tilt": (float, _FRACTION, False),
     "data.crop": (int, _POSITIVE, True),
     "data.batch_size": (int, _POSITIVE, False),
     "optimizer.lr": (float, _POSITIVE, True),

@@ -12,9 +12,7 @@ from proxiqa.proxies.distortions import jpeg
 from proxiqa.sensitivity.weighers import Weigher
 
 _GOOD_JPEG, _POOR_JPEG = 75, 10
-# Perceptual scores change more slowly than MSE does, so a point is worth less MSE at higher rates. The exchange rate
-# of the JPEGs holds at about this λ, and falls with λ to this power.
-_JPEG_LMBDA, _TILT = 0.004, float(__import__("os").environ.get("TILT", 0.4))
+_JPEG_LMBDA = 0.004  # about where a learned codec has the MSE of those JPEGs
 _DAMAGE_LIMITS = (-5.0, 50.0)  # keeps an infinite score, such as the PSNR of an identical pair, usable as a label
 
 
@@ -26,19 +24,23 @@ class Objective(nn.Module):
 
     Otherwise the metric gets ``share`` of the term and MSE the rest, at the exchange rate that holds between a good and
     a poor JPEG of the training crops. That needs no knowledge of the metric's unit, and leaves λ meaning about the
-    same rate whatever the metric.
+    same rate whatever the metric. Perceptual scores change more slowly than MSE does, so the exchange rate falls with
+    λ to the power ``tilt``.
     """
 
     #: The scores of the good and the poor JPEG, and the MSE between them.
     calibration: Tensor
 
-    def __init__(self, metric: Metric, alpha: float | None, share: float, weigher: Weigher | None = None) -> None:
+    def __init__(
+        self, metric: Metric, alpha: float | None, share: float, tilt: float = 0.0, weigher: Weigher | None = None
+    ) -> None:
         super().__init__()
         if alpha is not None and not math.isfinite(metric.high - metric.low):
             raise ProxiqaError(f"alpha needs a metric with a finite range, which {metric.name} lacks; use share")
         self.metric = metric
         self.alpha = alpha
         self.share = share
+        self.tilt = 0.0 if isinstance(metric, Mse) else tilt
         self.weigher = weigher
         self._weight_scale = 1.0
         self.register_buffer("calibration", torch.tensor([0.0, 1.0, 1.0]))
@@ -88,8 +90,7 @@ class Objective(nn.Module):
         """The distance from the best score, at its exchange rate to MSE."""
         good, poor, gap = self.calibration
         best = (self.metric.best - good) / (poor - good) if math.isfinite(self.metric.best) else 0
-        tilt = 0 if isinstance(self.metric, Mse) else _TILT
-        return gap * (lmbda / _JPEG_LMBDA) ** -tilt * (damage - best)
+        return gap * (lmbda / _JPEG_LMBDA) ** -self.tilt * (damage - best)
 
     def forward(self, squared_error: Tensor, damage: Tensor, lmbda: Tensor) -> Tensor:
         """Each image's distortion, in the unit of 8-bit MSE."""
