@@ -7,7 +7,7 @@ defaults:
 init: lightning_logs/lite-mse-base
 run_dir: lightning_logs/lite-vmaf-v1
 seed: 1  # other batches than the ancestor began with
-steps: 1000
+steps: 700
 share: 0.6
 data:
   batch_size: 4

@@ -45,7 +45,7 @@ class Tables(nn.Module):
     def fill(self, probabilities: Tensor) -> None:
         """Make one table from each row of probabilities, whose middle column is the symbol 0."""
         tables, offsets = [], []
-        for row in probabilities.detach().double().cpu().numpy():
+        for row in probabilities.detach().cpu().double().numpy():
             likely = np.flatnonzero(row >= min(1 / TOTAL, row.max()))
             first = max(likely[0] - _MARGIN, 0)
             kept = row[first : likely[-1] + _MARGIN + 1]
