@@ -7,7 +7,7 @@ defaults:
 
 init: null
 run_dir: lightning_logs/lite-mse-base
-steps: 18000
+steps: 24000
 optimizer:
   lr: 3e-3
   warmup: 100
@@ -16,5 +16,5 @@ optimizer:
   freeze: [context.spacings]
 compile: true
 log_every: 20
-val_every: 2000
+val_every: 4000
 checkpoint_every: 500

@@ -39,7 +39,10 @@ def test_a_file_is_what_the_network_estimated(model, codec):
     if codec not in PORTABLE:
         network = model(codec).codec.network
         expected = network.decompress(**network.compress(to_tensor(rgb)))["x_hat"]
-    assert np.abs(np.asarray(model(codec).decompress(data)).astype(int) - to_pixels(expected)[0]).mean() < 0.1
+    decoded, expected = np.asarray(model(codec).decompress(data), float), to_pixels(expected)[0].astype(float)
+    # One symbol that rounds the other way in fixed point changes its neighbours' predictions, and so their rounding.
+    assert np.abs(decoded - expected).mean() < (1 if codec == "lite" else 0.1)
+    assert np.square(decoded - rgb).mean() == pytest.approx(np.square(expected - rgb).mean(), rel=0.01)
 
 
 @pytest.mark.parametrize("codec", [*PORTABLE, "mbt2018-mean"])

@@ -13,10 +13,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from proxiqa.codecs.exact import fixed_value
-from proxiqa.codecs.layers import Block, zeroed
+from proxiqa.codecs.hyperprior import MEANS, Hyperprior
+from proxiqa.codecs.layers import Block, Magnitudes, zeroed
 
-#: The first latent channels hold the blocks' mean colour. The first hyper channels are their thumbnail.
-MEANS = 3
 #: Latent positions to a hyper position, each way.
 HYPER_STRIDE = 4
 
@@ -44,15 +43,13 @@ class Steps(NamedTuple):
 
 
 class ContextModel(nn.Module):
-    magnitudes: Tensor
     factors: Tensor
 
     def __init__(self, groups: Sequence[int], hyper: int, width: int) -> None:
         super().__init__()
         self.groups = list(groups)
         sizes = [size for size in groups for _ in range(2)]
-        self.hyper_level = nn.Parameter(torch.tensor([3.9, 2.4, 1.9] + [1.4] * (hyper - MEANS)))
-        self.hyper_slope = nn.Parameter(torch.tensor([0.7] * MEANS + [0.0] * (hyper - MEANS)))
+        self.hyperprior = Hyperprior(hyper)
         self.level = nn.Parameter(torch.zeros(sum(groups)))
         self.slope = nn.Parameter(torch.zeros(sum(groups)))
         self.expand = nn.Sequential(
@@ -74,15 +71,10 @@ class ContextModel(nn.Module):
         self.register_buffer(
             "factors", torch.tensor([round(1024 * math.exp(notch / _NOTCHES)) / 1024 for notch in notches])
         )
-        # 1.5·ln(1 + k) in 256ths: a symbol's size, on the scale of levels.
-        self.register_buffer("magnitudes", torch.tensor([round(384 * math.log1p(k)) / 256 for k in range(256)]))
-
-    def hyper_levels(self, steps: Steps) -> Tensor:
-        """N×C×1×1."""
-        return (self.hyper_level + self.hyper_slope * steps.tone)[:, 0, :, None, None]
+        self.magnitudes = Magnitudes()
 
     def forward(self, hyper: Tensor, steps: Steps, code: Callable[[Pass], Tensor]) -> Tensor:
-        """The latent, from N×C×h×w hyper symbols and from the symbols that ``code`` gives for each pass in turn."""
+        """The latent, from the N×C×h×w hyper-latent and from the symbols that ``code`` gives for each pass in turn."""
         exact = hyper.dtype == torch.float64
         settle = fixed_value if exact else lambda values: values
         thumbnail = settle(hyper[:, :MEANS] * steps.thumbnail[..., None])
@@ -119,8 +111,7 @@ class ContextModel(nn.Module):
             symbols = code(coded)
             parts.append(coded.mean + symbols * coded.step)
             if number < len(self.embeddings):
-                magnitudes = self.magnitudes.take(symbols.detach().abs().clamp(max=255).long())
-                news = self.embeddings[number](torch.cat([parts[-1], magnitudes], dim=2))
+                news = self.embeddings[number](torch.cat([parts[-1], self.magnitudes(symbols)], dim=2))
                 state = state.index_add(1, positions, news).unflatten(1, size)
         colours = torch.cat([torch.cat(parts[colour::2], dim=2) for colour in range(2)], dim=1)
         return colours.index_select(1, order.flatten().argsort()).unflatten(1, size)

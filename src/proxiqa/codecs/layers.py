@@ -1,5 +1,6 @@
 """The building blocks of ``lite``."""
 
+import math
 from typing import TypeVar
 
 import torch
@@ -13,6 +14,19 @@ def zeroed(layer: Layer) -> Layer:
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
+
+
+class Magnitudes(nn.Module):
+    """1.5·ln(1 + k) for the whole part k of each value's size: the scale of levels. A stored table keeps it exact."""
+
+    table: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("table", torch.tensor([round(384 * math.log1p(k)) / 256 for k in range(256)]))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return self.table.take(values.detach().abs().nan_to_num(0.0).clamp(max=255).long())
 
 
 class Block(nn.Module):

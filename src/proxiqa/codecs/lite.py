@@ -14,8 +14,9 @@ from torch import Tensor, nn
 
 from proxiqa.codecs import logistic
 from proxiqa.codecs.base import Codec, Recipe
-from proxiqa.codecs.context import HYPER_STRIDE, MEANS, ContextModel, Pass, Steps
+from proxiqa.codecs.context import HYPER_STRIDE, ContextModel, Pass, Steps
 from proxiqa.codecs.exact import exact_copy, fixed_value, fixed_weight
+from proxiqa.codecs.hyperprior import MEANS
 from proxiqa.codecs.layers import RateBlock
 from proxiqa.codecs.symbols import LIMIT, TOTAL, SymbolReader, SymbolWriter, Tables
 from proxiqa.errors import ProxiqaError
@@ -127,11 +128,11 @@ class Lite(Codec):
         return images[:, :, margin:-margin, margin:-margin] + _GREY
 
     def _hyper(self, latent: Tensor, steps: Steps) -> Tensor:
-        """The hyper-latent before rounding."""
+        """The hyper-latent before rounding, as N×P×C."""
         sizes = torch.log1p((latent / steps.latent.transpose(1, 2)[..., None]).abs())
         hyper = _HYPER_GAIN * self.summarise(torch.cat([latent[:, : self.context.groups[0]], sizes], dim=1))
         thumbnail = F.avg_pool2d(latent[:, :MEANS], HYPER_STRIDE) / steps.thumbnail[..., None]
-        return torch.cat([hyper[:, :MEANS] + thumbnail, hyper[:, MEANS:]], dim=1)
+        return torch.cat([hyper[:, :MEANS] + thumbnail, hyper[:, MEANS:]], dim=1).flatten(2).transpose(1, 2)
 
     def quantise(self, latent: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
         tone = _tone(quality)[:, None, None]
@@ -150,11 +151,13 @@ class Lite(Codec):
             inverse = logistic.sharpness(known.level)
             return straight_through(logistic.choose(residual.detach(), inverse.detach()), residual, inverse)
 
+        def code_hyper(positions: Tensor, mean: Tensor, level: Tensor) -> Tensor:
+            residual = summary.index_select(1, positions) - mean
+            return straight_through(residual.detach().round(), residual, logistic.sharpness(level))
+
         with torch.autocast(latent.device.type, enabled=False):
-            hyper = self._hyper(latent, steps)
-            hyper = straight_through(
-                hyper.detach().round(), hyper, logistic.sharpness(self.context.hyper_levels(steps))
-            )
+            summary = self._hyper(latent, steps)
+            hyper = self.context.hyperprior(*_hyper_size(*latent.shape[2:]), tone, code_hyper)
             decoded = self.context(hyper, steps, code)
         return decoded.permute(0, 3, 1, 2), torch.stack(costs).sum(dim=0)
 
@@ -166,7 +169,7 @@ class Lite(Codec):
         exact = exact_copy(self.context)
         # Bound methods, so that the copy does not become a submodule and enter the model file.
         self._exact_walk: Callable[[Tensor, Steps, Callable[[Pass], Tensor]], Tensor] = exact.forward
-        self._exact_hyper_levels: Callable[[Steps], Tensor] = exact.hyper_levels
+        self._exact_hyper: Callable[..., Tensor] = exact.hyperprior.forward
 
     def _exact_steps(self, quality: float) -> Steps:
         tone = fixed_value(torch.tensor([[[quality / 50 - 1]]], dtype=torch.float64))
@@ -189,19 +192,27 @@ class Lite(Codec):
             writer.write(symbols, logistic.table_index(known.level), self.tables)
             return symbols
 
-        hyper = self._hyper(latent.to(self.units), Steps._make(part.to(self.units) for part in steps))
-        hyper = hyper.round().clamp(-LIMIT, LIMIT).cpu()
-        writer.write(hyper, logistic.table_index(self._exact_hyper_levels(steps)).expand(hyper.shape), self.tables)
-        return self._exact_walk(hyper.double(), steps, code).permute(0, 3, 1, 2)
+        def code_hyper(positions: Tensor, mean: Tensor, level: Tensor) -> Tensor:
+            symbols = (summary.index_select(1, positions) - mean).round().clamp(-LIMIT, LIMIT).int()
+            writer.write(symbols, logistic.table_index(level), self.tables)
+            return symbols
+
+        summary = self._hyper(latent.to(self.units), Steps._make(part.to(self.units) for part in steps)).cpu()
+        hyper = self._exact_hyper(*_hyper_size(*latent.shape[2:]), steps.tone, code_hyper)
+        return self._exact_walk(hyper, steps, code).permute(0, 3, 1, 2)
 
     def read(self, height: int, width: int, quality: float, reader: SymbolReader) -> Tensor:
         steps = self._exact_steps(quality)
-        indexes = logistic.table_index(self._exact_hyper_levels(steps))
-        hyper = reader.read(indexes.expand(-1, -1, height // HYPER_STRIDE, width // HYPER_STRIDE), self.tables)
-        latent = self._exact_walk(
-            hyper.double(), steps, lambda known: reader.read(logistic.table_index(known.level), self.tables)
-        )
-        return latent.permute(0, 3, 1, 2)
+
+        def symbols(level: Tensor) -> Tensor:
+            return reader.read(logistic.table_index(level), self.tables)
+
+        hyper = self._exact_hyper(*_hyper_size(height, width), steps.tone, lambda _, __, level: symbols(level))
+        return self._exact_walk(hyper, steps, lambda known: symbols(known.level)).permute(0, 3, 1, 2)
+
+
+def _hyper_size(height: int, width: int) -> tuple[int, int]:
+    return height // HYPER_STRIDE, width // HYPER_STRIDE
 
 
 def _tone(quality: Tensor) -> Tensor:
