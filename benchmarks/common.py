@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable
 from statistics import median
 
+from proxiqa.cli import main
+
 
 def side_by_side(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
     """The median seconds of each. They take turns, so that a slow spell of the machine hits all alike."""
@@ -28,3 +30,12 @@ def command(*arguments: object) -> tuple[float, float]:
     if status:
         raise SystemExit(f"failed: {' '.join(words)}")
     return time.perf_counter() - start, usage.ru_maxrss / 1000
+
+
+def in_process(*arguments: object) -> None:
+    """Run one ``proxiqa`` command here."""
+    try:
+        main([str(argument) for argument in arguments])
+    except SystemExit as ending:
+        if ending.code:
+            raise

@@ -3,60 +3,35 @@
 python benchmarks/learned_metrics.py PHOTO_FOLDER OUT
 """
 
-import contextlib
 import sys
 from pathlib import Path
 
 import numpy as np
+import torch
+from common import in_process
 from PIL import Image
 
 from proxiqa import load_metric, read_image
-from proxiqa.cli import main
 from proxiqa.images import Picture, find_images, read_rgb, write_picture
 from proxiqa.reports.tables import write_csv
 from proxiqa.sheets import read_table
 
-
-def proxiqa(*arguments: object) -> None:
-    with contextlib.suppress(SystemExit):
-        main([str(argument) for argument in arguments])
-
-
 out = Path(sys.argv[2])
 study = out / "study"
-if not (study / "sheet.csv").exists():
-    for path in find_images(Path(sys.argv[1]))[:192:4]:
+sheet = study / "sheet.csv"
+if not sheet.exists():
+    for path in find_images(Path(sys.argv[1])):
         small = Image.fromarray(read_rgb(path)).resize((128, 128), Image.Resampling.LANCZOS)
         write_picture(out / "references" / f"{path.stem}.png", Picture(np.asarray(small)))
-    proxiqa(
-        "subjective",
-        "stimuli",
-        out / "references",
-        "--anchor",
-        "jpeg,jpeg2000,webp",
-        "--bpp",
-        "0.35,0.5,0.8,1.3",
-        "--out",
-        study,
-    )
-    manifest, vmaf = read_table(study / "manifest.csv", None, ["stimulus"]), load_metric("vmaf")
-    rows = [
-        [*cells, vmaf(read_image(study / cells[1]), read_image(study / cells[0])).item()] for _, cells in manifest.rows
-    ]
-    write_csv(study / "sheet.csv", [*manifest.header, "mos"], rows)
+    coding = ["--anchor", "jpeg,jpeg2000,webp", "--bpp", "0.35,0.5,0.8,1.3"]
+    in_process("subjective", "stimuli", out / "references", *coding, "--out", study)
+    manifest = read_table(study / "manifest.csv", None, ["stimulus"])
+    rows = [cells for _, cells in manifest.rows]
+    distorted, reference = (torch.cat([read_image(study / row[column]) for row in rows]) for column in (0, 1))
+    scores = load_metric("vmaf")(reference, distorted).tolist()
+    write_csv(sheet, [*manifest.header, "mos"], ([*row, score] for row, score in zip(rows, scores)))
 
-proxiqa("subjective", "correlate", study / "sheet.csv", "--metric", "psnr,ssim,nlpd", "--out", out / "plain")
-for network, width, steps in (("deepqa", 16, 400), ("diqam", 8, 600)):
-    proxiqa(
-        "subjective",
-        "fit",
-        study / "sheet.csv",
-        "--network",
-        network,
-        "--width",
-        width,
-        "--steps",
-        steps,
-        "--out",
-        out / network,
-    )
+in_process("subjective", "correlate", sheet, "--metric", "psnr,ssim,nlpd", "--out", out / "plain")
+for network, width, steps in (("deepqa", 16, 400), ("diqam", 8, 1200)):
+    size = ["--network", network, "--width", width, "--steps", steps]
+    in_process("subjective", "fit", sheet, *size, "--out", out / network)

@@ -8,11 +8,10 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
-from common import command
+from common import command, in_process
 from compressai.losses import RateDistortionLoss
 from compressai.models import ScaleHyperprior
 
-from proxiqa.cli import main
 from proxiqa.data.module import ImageData
 from proxiqa.training.module import ProxIQA
 
@@ -24,13 +23,8 @@ def our_step(steps: int, *overrides: str) -> float:
     ends: list[float] = []
     ProxIQA.on_train_batch_end = lambda *_: ends.append(time.perf_counter())
     silence = io.StringIO()
-    with (
-        TemporaryDirectory() as folder,
-        contextlib.redirect_stdout(silence),
-        contextlib.redirect_stderr(silence),
-        contextlib.suppress(SystemExit),
-    ):
-        main(["train", *QUIET, f"steps={steps}", f"run_dir={folder}", *overrides])
+    with TemporaryDirectory() as folder, contextlib.redirect_stdout(silence), contextlib.redirect_stderr(silence):
+        in_process("train", *QUIET, f"steps={steps}", f"run_dir={folder}", *overrides)
     return median(np.diff(ends)[2:])
 
 
