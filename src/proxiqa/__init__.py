@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from proxiqa.images import read_image
     from proxiqa.metrics.base import Metric
     from proxiqa.metrics.black_box import CallableMetric, CommandMetric
+    from proxiqa.metrics.blend import Blend
     from proxiqa.metrics.running import MeanScore
     from proxiqa.metrics.selection import load_metric
     from proxiqa.proxies.base import Proxy
 
 __version__ = "0.1.0"
 __all__ = [
+    "Blend",
     "CallableMetric",
     "Codec",
     "CommandMetric",
@@ -36,6 +38,7 @@ __all__ = [
 
 # Imported on first use, so that `proxiqa --help` does not wait for torch.
 _HOMES = {
+    "Blend": "metrics.blend",
     "CallableMetric": "metrics.black_box",
     "Codec": "codecs.base",
     "CommandMetric": "metrics.black_box",

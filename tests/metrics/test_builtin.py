@@ -95,3 +95,15 @@ def test_torchmetrics_mean_over_uneven_batches():
     mean(reference[2:], distorted[2:])
     assert mean.compute().item() == pytest.approx(load_metric("vmaf")(reference, distorted).mean().item(), abs=1e-4)
     assert mean.higher_is_better and not MeanScore("mse").higher_is_better
+
+
+def test_ssim_scores_a_crop_as_it_scores_the_whole_picture():
+    reference = to_tensor(photo(512, 512))
+    distorted = jpeg(reference, 10)
+    metric = load_metric("ssim")
+    tiles = [
+        each.unfold(2, 128, 128).unfold(3, 128, 128)[0].flatten(1, 2).transpose(0, 1) for each in (reference, distorted)
+    ]
+    whole = metric(reference, distorted).item()
+    assert metric.for_crops(128)(*tiles).mean().item() == pytest.approx(whole, abs=0.005)
+    assert metric(*tiles).mean().item() < whole - 0.02

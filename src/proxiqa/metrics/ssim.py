@@ -39,10 +39,14 @@ def _similarities(pair: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-def ssim(reference: Tensor, distorted: Tensor) -> Tensor:
-    """The mean of ``l·c·s``, after shrinking the images by a whole factor to about 256 pixels on the short side."""
+def _shrink_factor(short_side: int) -> int:
+    return max(int(short_side / 256 + 0.5), 1)
+
+
+def ssim(reference: Tensor, distorted: Tensor, factor: int | None = None) -> Tensor:
+    """The mean of ``l·c·s`` after shrinking by ``factor``, by default to about 256 pixels on the short side."""
     pair = _luma_pair(reference, distorted)
-    factor = int(min(pair.shape[2:]) / 256 + 0.5)
+    factor = factor or _shrink_factor(min(pair.shape[2:]))
     if factor > 1:
         pair = decimate(pair, [1 / factor] * factor, factor)
     luminance, contrast, structure = _similarities(pair)
@@ -63,13 +67,23 @@ def ms_ssim(reference: Tensor, distorted: Tensor, scales: int = 5) -> Tensor:
 
 
 class Ssim(Metric):
+    """``picture_side`` is the short side of the pictures that training crops stand for."""
+
     differentiable = True
 
-    def __init__(self, share: float = 0.9) -> None:
+    def __init__(self, picture_side: int = 512, share: float = 0.9) -> None:
         super().__init__("ssim", (0, 1), min_size=_WINDOW, share=share)
+        self.picture_side = picture_side
+        self._factor: int | None = None
 
     def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        return ssim(reference, distorted)
+        return ssim(reference, distorted, self._factor)
+
+    def for_crops(self, size: int) -> Metric:
+        """Shrunk as the whole picture would be, or the codec would spend bits on detail that is never scored."""
+        variant = Ssim(self.picture_side, self.share)
+        variant._factor = min(_shrink_factor(self.picture_side), max(size // _WINDOW, 1))
+        return variant
 
 
 class MsSsim(Metric):
