@@ -3,3 +3,4 @@ _target_: proxiqa.proxies.stats.StatsProxy
 lr: 3e-3
 warmup: 150
 probes: 4
+robust: false

@@ -53,6 +53,7 @@ def test_a_vmaf_run_learns_and_fills_its_folder(train, tmp_path):
         ["metric=msssim", "proxy.warmup=1", "data.crop=null"],
         ["metric=vmaf_v1", "proxy=paper", "data.crop=null"],
         ["metric=vmaf", "proxy=direct"],
+        ["metric=vmaf_blend", "proxy.warmup=1", "proxy.robust=true"],
         ["metric=psnr", "proxy.warmup=1", "trainer.precision=bf16-mixed"],
         ["metric=ssim", "proxy=paper", "proxy._target_=plugins.LinearProxy", "data.workers=2", "data.val_images=0"],
     ],

@@ -18,6 +18,8 @@ class Proxy(nn.Module, ABC):
         probes: if not 0, only this many reconstructions of a batch are labelled, but each once more after a small
             random change, which teaches the slope.
         identical: the chance that a batch has one pair swapped for an identical pair.
+        robust: for a metric whose scores of crops are erratic. Large misses count linearly, and a probe moves either
+            luma or chroma, so that the noise of one does not hide the slope of the other.
     """
 
     def __init__(
@@ -28,6 +30,7 @@ class Proxy(nn.Module, ABC):
         frozen: bool = False,
         probes: int = 0,
         identical: float = 0.0,
+        robust: bool = False,
     ) -> None:
         super().__init__()
         self.lr = lr
@@ -36,6 +39,7 @@ class Proxy(nn.Module, ABC):
         self.frozen = frozen
         self.probes = probes
         self.identical = identical
+        self.robust = robust
 
     @abstractmethod
     def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:

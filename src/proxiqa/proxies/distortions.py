@@ -31,12 +31,12 @@ def classical(reference: Tensor) -> Tensor:
     return torch.cat(distorted).clamp(0, 1)
 
 
-def probe(reference: Tensor, distorted: Tensor) -> Tensor:
+def probe(reference: Tensor, distorted: Tensor, apart: bool = False) -> Tensor:
     """Each distorted image moved a little, in a random mix of directions that a codec could learn to move it.
 
     The directions are sharpening at two scales, contrast, and a blend toward the reference's coarse or fine detail,
     each for luma and for either colour difference. The step is in proportion to the image's error, so that at high
-    rates it is as small as the changes that matter there.
+    rates it is as small as the changes that matter there. With ``apart``, an image moves in luma or in chroma only.
     """
     planes, error = to_opponent(distorted), to_opponent(reference - distorted)
     fine, smooth_error = blur(planes), blur(error, 2)
@@ -53,4 +53,7 @@ def probe(reference: Tensor, distorted: Tensor) -> Tensor:
         step.addcmul_(
             direction, weight * weight.abs() / (size(direction) + _STEP * unit)
         )  # squared, so that few stand out
+    if apart:
+        luma = torch.rand(len(step), 1, 1, 1).to(unit.device) < 0.5
+        unit = unit * torch.cat([luma, ~luma, ~luma], dim=1)
     return (distorted + from_opponent(step * (_STEP * unit / size(step)))).clamp(0, 1)

@@ -6,6 +6,7 @@ from typing import Any
 import lightning
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.optim import Optimizer
 from tqdm import tqdm
@@ -26,6 +27,7 @@ _MAX_BAD_STEPS = 50  # in a row; a loss scaler needs up to 16 to find its scale
 _RATE_BALANCE = 0.45  # the rate grows about as λ to this power, so dividing by it gives every quality an equal say
 _WARMUP_STEPS = 2**40  # the proxy's warm-up draws its batches from step numbers that no run reaches
 _SLOPE_WEIGHT = 8.0
+_LARGE_MISS, _LARGE_SLOPE_MISS = 0.05, 0.02
 _VALIDATION_QUALITIES = (20.0, 50.0, 80.0)
 
 
@@ -169,7 +171,7 @@ class ProxIQA(lightning.LightningModule):
         if probes:
             references.append(reference)
             with torch.autocast(self.device.type, enabled=False):
-                versions.append(probe(reference, distorted))
+                versions.append(probe(reference, distorted, self.proxy.robust))
         if torch.rand(()) < self.proxy.identical:
             references.append(reference[-1:])
             versions.append(reference[-1:])
@@ -178,14 +180,19 @@ class ProxIQA(lightning.LightningModule):
     def _step_proxy(self, pairs: Pairs, scores: Tensor) -> Tensor:
         target = self.objective.label(scores)
         miss = self._estimate(pairs.reference, pairs.distorted) - target
-        loss = miss.square().mean()
+        loss = self._penalty(miss, _LARGE_MISS)
         if pairs.probes:
             # Relative misses, since the little damage at high rates is multiplied by a large λ.
             miss = miss / (0.3 + target.clamp(min=0)[torch.arange(len(miss)) % len(pairs.estimates)])
             slope_miss = miss[len(pairs.estimates) :][: pairs.probes] - miss[: pairs.probes]
-            loss = miss.square().mean() + _SLOPE_WEIGHT * slope_miss.square().mean()
+            loss = self._penalty(miss, _LARGE_MISS) + _SLOPE_WEIGHT * self._penalty(slope_miss, _LARGE_SLOPE_MISS)
         descend(self, self.trainer.optimizers[1], loss, self.optimisation.clip)
         return loss
+
+    def _penalty(self, miss: Tensor, large: float) -> Tensor:
+        if self.proxy.robust:
+            return 2 * F.huber_loss(miss, torch.zeros_like(miss), delta=large)
+        return miss.square().mean()
 
     def _count(self, stepped: bool) -> None:
         self.skipped_steps += not stepped
