@@ -10,9 +10,9 @@ declare -A controls=(
   [direct]="experiment=lite-vmaf metric=vmaf proxy=direct"
   [paper]="experiment=lite-vmaf metric=vmaf proxy=paper"
   [frozen]="experiment=lite-vmaf metric=vmaf proxy=frozen"
-  [luma]="experiment=lite-mse metric=mse_luma share=0.7"
-  [ssim]="experiment=lite-vmaf metric=ssim tilt=0.5"
-  [msssim]="experiment=lite-vmaf metric=msssim tilt=0.5"
+  [luma]="experiment=lite-mse metric=mse_luma share=0.7 steps=1000"
+  [ssim]="experiment=lite-vmaf metric=ssim"
+  [msssim]="experiment=lite-vmaf metric=msssim"
 )
 kodak=$1
 shift

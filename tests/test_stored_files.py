@@ -38,6 +38,12 @@ def test_model_and_pxq_version_1(stored, tmp_path, codec):
     assert_decodes_as_before(tmp_path / "a.png", f"pxq-1-{codec}")
 
 
+@pytest.mark.parametrize("name", ["lite-mse", "lite-vmaf", "lite-vmaf-v1"])
+def test_pxq_version_1_of_a_shipped_model(cli, tmp_path, name):
+    cli("decompress", FIXTURES / f"pxq-1-{name}.pxq", tmp_path / "a.png", check=True)
+    assert_decodes_as_before(tmp_path / "a.png", f"pxq-1-{name}")
+
+
 def test_checkpoint_version_1(cli, stored, tmp_path):
     cli("train", f"resume={stored('checkpoint-1.ckpt')}", f"run_dir={tmp_path}/run", "steps=3", check=True)
     (row,) = rows(tmp_path / "run/metrics.csv")

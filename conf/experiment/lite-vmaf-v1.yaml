@@ -7,14 +7,14 @@ defaults:
 init: lightning_logs/lite-mse-base
 run_dir: lightning_logs/lite-vmaf-v1
 seed: 1  # other batches than the ancestor began with
-steps: 1500
-share: 0.55
-tilt: 0.35
+steps: 700
+share: 0.5
+tilt: 0.3
 optimizer:
-  lr: 1.5e-3
+  lr: 5e-4
 data:
   batch_size: 4
 proxy:
-  probes: 2
+  robust: true
 log_every: 5
 report: false

@@ -7,8 +7,7 @@ defaults:
 init: lightning_logs/lite-mse-base
 run_dir: lightning_logs/lite-vmaf
 seed: 1  # other batches than the ancestor began with
-steps: 1500
-tilt: 0.75
+steps: 1000
 optimizer:
   lr: 1.5e-3
 log_every: 5

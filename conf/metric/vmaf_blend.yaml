@@ -4,4 +4,4 @@ name: vmaf_blend
 weights:
   vmaf: 1
   vmaf_neg: 1
-share: 0.35
+share: 0.27

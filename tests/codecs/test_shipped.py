@@ -1,0 +1,42 @@
+import json
+
+import numpy as np
+import pytest
+import yaml
+from PIL import Image
+from support import photo, save
+
+from proxiqa import load_metric, load_model
+from proxiqa.codecs.model_file import read_info
+from proxiqa.codecs.shipped import shipped_models
+from proxiqa.images import to_tensor
+
+NAMES = ["lite-mse", "lite-vmaf", "lite-vmaf-v1"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_shipped_model_is_small_and_comes_from_its_recipe(cli, name):
+    path = shipped_models()[name]
+    assert path.stat().st_size < 5e6
+    stored = read_info(path).config
+    recipe = yaml.safe_load(cli("train", f"experiment={name}", "--cfg", "job", check=True).out)
+    for key in ("steps", "seed", "tilt", "init", "metric", "proxy"):
+        assert stored[key] == recipe[key]
+    assert '"/' not in json.dumps(stored)
+
+
+def test_coding_needs_no_model_to_be_named(cli, tmp_path):
+    cli("compress", save(tmp_path / "a.png", photo()), tmp_path / "a.pxq", check=True)
+    assert "lite-vmaf" in cli("info", tmp_path / "a.pxq", check=True).out
+    cli("decompress", tmp_path / "a.pxq", tmp_path / "b.png", check=True)
+    assert np.abs(np.asarray(Image.open(tmp_path / "b.png")).astype(int) - photo()).mean() < 6
+
+
+@pytest.mark.parametrize(("name", "metric"), [("lite-vmaf", "vmaf"), ("lite-vmaf-v1", "vmaf_v1")])
+def test_each_model_wins_by_its_own_metric_at_equal_rate(name, metric):
+    def scores(model):
+        decoded = np.array(model.decompress(model.compress(photo(), bpp=0.4)))
+        return [load_metric(each)(to_tensor(photo()), to_tensor(decoded)).item() for each in (metric, "psnr")]
+
+    (tuned, tuned_psnr), (plain, plain_psnr) = scores(load_model(name)), scores(load_model("lite-mse"))
+    assert tuned > plain and tuned_psnr < plain_psnr
