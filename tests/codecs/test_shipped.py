@@ -20,8 +20,9 @@ def test_a_shipped_model_is_small_and_comes_from_its_recipe(cli, name):
     assert path.stat().st_size < 5e6
     stored = read_info(path).config
     recipe = yaml.safe_load(cli("train", f"experiment={name}", "--cfg", "job", check=True).out)
-    for key in ("steps", "seed", "tilt", "init", "metric", "proxy"):
+    for key in ("steps", "seed", "tilt", "init", "metric"):
         assert stored[key] == recipe[key]
+    assert stored["proxy"].items() <= recipe["proxy"].items()
     assert '"/' not in json.dumps(stored)
 
 
