@@ -7,19 +7,27 @@ from torch import Tensor, nn
 
 from proxiqa.proxies.base import Proxy
 
+_ERROR_GAIN = 20  # errors are about that much smaller than pixels
+
 
 class PaperProxy(Proxy):
     """Both images stacked; three stages of 5×5 convolution, ReLU and max pooling; one linear layer.
 
-    The last layer ties it to square crops of ``crop`` pixels.
+    The last layer ties it to square crops of ``crop`` pixels. With ``head_start``, the first layer starts as filters of
+    the difference between the images, which otherwise takes thousands of steps to find.
     """
 
-    def __init__(self, crop: int = 128, **training: Any) -> None:
+    def __init__(self, crop: int = 128, head_start: bool = False, **training: Any) -> None:
         super().__init__(**training)
         stages: list[nn.Module] = []
         for inputs, outputs in ((6, 16), (16, 32), (32, 64)):
             stages += [nn.Conv2d(inputs, outputs, 5, padding=2), nn.ReLU(), nn.MaxPool2d(2)]
         self.layers = nn.Sequential(*stages, nn.Flatten(), nn.Linear(64 * (crop // 8) ** 2, 1))
+        if head_start:
+            first, last = stages[0].state_dict(), self.layers[-1].state_dict()
+            first["weight"][:, :3] *= _ERROR_GAIN
+            first["weight"][:, 3:] = -first["weight"][:, :3]
+            last["weight"].zero_()
 
     def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
         return self.layers(torch.cat([reference, distorted], dim=1))[:, 0]
