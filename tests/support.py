@@ -69,8 +69,10 @@ def python(*arguments, env=None, check=True, **options):
 
 def wandb_runs(folder):
     """The records of each offline W&B run below a folder, read from its LevelDB-style log."""
+    import wandb
     from wandb.proto.wandb_internal_pb2 import Record
 
+    wandb.teardown()  # its service may still be writing when a run has finished
     runs = []
     for path in sorted(folder.glob("**/offline-run-*/*.wandb")):
         data, at, pieces, records = path.read_bytes(), 7, b"", []

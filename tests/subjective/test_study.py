@@ -174,8 +174,9 @@ def test_a_fitted_network_is_a_metric_everywhere(cli, train, study, tmp_path, ne
     assert len(folds) == len({fold for _, fold in folds}) == 4
     if network == "deepqa":
         held_out = {(row["reference"], row["codec"], float(row["level"])): row for row in rows(tmp_path / "scores.csv")}
+        column = "deepqa (held out)"
         for reference, codec in {key[:2] for key in held_out}:
-            assert float(held_out[reference, codec, 1][network]) > float(held_out[reference, codec, 0.5][network])
+            assert float(held_out[reference, codec, 1][column]) > float(held_out[reference, codec, 0.5][column])
 
     metric, row = tmp_path / "metric.safetensors", rows(study / "sheet.csv")[0]
     scored = json.loads(
