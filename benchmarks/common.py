@@ -1,6 +1,5 @@
 """What the benchmarks share."""
 
-import os
 import subprocess
 import sys
 import time
@@ -8,6 +7,14 @@ from collections.abc import Callable
 from statistics import median
 
 from proxiqa.cli import main
+
+# A child's peak memory starts at its parent's, so a small process stands between the benchmark and the command.
+_PEAK = """
+import os, sys
+_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(usage.ru_maxrss)
+sys.exit(bool(status))
+"""
 
 
 def side_by_side(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
@@ -25,11 +32,10 @@ def command(*arguments: object) -> tuple[float, float]:
     """The seconds and the peak megabytes of one ``proxiqa`` command."""
     start = time.perf_counter()
     words = [sys.executable, "-m", "proxiqa", *map(str, arguments)]
-    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    done = subprocess.run([sys.executable, "-S", "-c", _PEAK, *words], capture_output=True, text=True)
+    if done.returncode:
         raise SystemExit(f"failed: {' '.join(words)}")
-    return time.perf_counter() - start, usage.ru_maxrss / 1000
+    return time.perf_counter() - start, int(done.stdout.split()[-1]) / 1000
 
 
 def in_process(*arguments: object) -> None:

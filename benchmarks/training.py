@@ -50,8 +50,11 @@ def bare_step(steps: int) -> float:
 
 bare, ours = bare_step(12), our_step(12, "codec=bmshj", "metric=mse")
 print(f"bmshj, MSE: bare CompressAI {bare * 1000:.0f} ms, proxiqa {ours * 1000:.0f} ms ({ours / bare:.2f}×)")
-plain, proxied = our_step(50, "metric=mse"), our_step(50, "metric=vmaf", "proxy=stats", "proxy.warmup=0")
-print(f"lite: MSE {plain * 1000:.0f} ms, VMAF through proxy=stats {proxied * 1000:.0f} ms ({proxied / plain:.2f}×)")
+plain = our_step(50, "metric=mse")
+print(f"lite: MSE {plain * 1000:.0f} ms")
+for lag in (0, 1):
+    proxied = our_step(50, "metric=vmaf", "proxy=stats", "proxy.warmup=0", f"lag={lag}")
+    print(f"  VMAF through proxy=stats with lag={lag}: {proxied * 1000:.0f} ms ({proxied / plain:.2f}×)")
 
 for steps in (40, 400):
     with TemporaryDirectory() as folder:
