@@ -12,7 +12,7 @@ from torch import nn
 
 from proxiqa.codecs.base import Codec
 from proxiqa.codecs.model_file import build_codec, read_model
-from proxiqa.codecs.shipped import find_model, shipped_models
+from proxiqa.codecs.shipped import find_model
 from proxiqa.data.module import ImageData
 from proxiqa.errors import ProxiqaError, first_line, warn
 from proxiqa.metrics.base import Metric
@@ -28,6 +28,7 @@ from proxiqa.training.module import ProxIQA
 from proxiqa.training.objective import Objective
 from proxiqa.training.optimisation import Optimisation
 
+_START = "lite-mse"
 _CROP, _LARGEST_CROP = 128, 4096
 _CALIBRATION_CROPS, _INITIALISATION_CROPS = 32, 128
 
@@ -102,10 +103,8 @@ def _starting_codec(job: Job) -> tuple[Codec, bool]:
     weights = settings.pop("weights", None)
     codec = _as_codec(_make("codec", settings, nn.Module), settings)
     if config["init"] == "auto":
-        start = "lite-mse" if "lite-mse" in shipped_models() and codec.architecture == "lite" else None
-        config["init"] = (
-            start if start and not weights and read_model(find_model(start))[0].spec == codec.spec else None
-        )
+        fits = codec.architecture == "lite" and not weights and read_model(find_model(_START))[0].spec == codec.spec
+        config["init"] = _START if fits else None
     if config["init"] is None:
         if weights:
             _load_weights(codec, Path(str(weights)).expanduser())

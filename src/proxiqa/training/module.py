@@ -180,12 +180,13 @@ class ProxIQA(lightning.LightningModule):
     def _step_proxy(self, pairs: Pairs, scores: Tensor) -> Tensor:
         target = self.objective.label(scores)
         miss = self._estimate(pairs.reference, pairs.distorted) - target
-        loss = self._penalty(miss, _LARGE_MISS)
         if pairs.probes:
             # Relative misses, since the little damage at high rates is multiplied by a large λ.
             miss = miss / (0.3 + target.clamp(min=0)[torch.arange(len(miss)) % len(pairs.estimates)])
             slope_miss = miss[len(pairs.estimates) :][: pairs.probes] - miss[: pairs.probes]
             loss = self._penalty(miss, _LARGE_MISS) + _SLOPE_WEIGHT * self._penalty(slope_miss, _LARGE_SLOPE_MISS)
+        else:
+            loss = self._penalty(miss, _LARGE_MISS)
         descend(self, self.trainer.optimizers[1], loss, self.optimisation.clip)
         return loss
 
