@@ -14,7 +14,7 @@ class PaperProxy(Proxy):
     """Both images stacked; three stages of 5×5 convolution, ReLU and max pooling; one linear layer.
 
     The last layer ties it to square crops of ``crop`` pixels. With ``head_start``, the first layer starts as filters of
-    the difference between the images, which otherwise takes thousands of steps to find.
+    the difference between the images, which a short run does not find by itself.
     """
 
     def __init__(self, crop: int = 128, head_start: bool = False, **training: Any) -> None:
