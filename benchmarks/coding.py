@@ -13,7 +13,7 @@ from common import command, side_by_side
 from compressai.models import ScaleHyperprior
 
 from proxiqa import load_model
-from proxiqa.images import Picture, read_picture, to_tensor, write_picture
+from proxiqa.io.images import Picture, read_picture, to_tensor, write_picture
 
 CONTAINER_BYTES = 27
 

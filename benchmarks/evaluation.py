@@ -13,9 +13,9 @@ import numpy as np
 from common import command
 from PIL import Image
 
-from proxiqa import ffmpeg
 from proxiqa.evaluation.anchors import ANCHORS
-from proxiqa.images import find_images
+from proxiqa.io import ffmpeg
+from proxiqa.io.images import find_images
 
 GRAPH = "[0]format=yuv444p[d];[1]format=yuv444p[r];[d][r]libvmaf"
 

@@ -8,9 +8,10 @@ from tempfile import TemporaryDirectory
 from common import side_by_side
 from PIL import Image
 
-from proxiqa import ffmpeg, load_metric
+from proxiqa import load_metric
 from proxiqa.data.module import ImageData
-from proxiqa.images import to_pixels
+from proxiqa.io import ffmpeg
+from proxiqa.io.images import to_pixels
 from proxiqa.proxies.distortions import jpeg
 
 reference = ImageData("sample", 128).sample(8)

@@ -12,9 +12,9 @@ from common import in_process
 from PIL import Image
 
 from proxiqa import load_metric, read_image
-from proxiqa.images import Picture, find_images, read_rgb, write_picture
+from proxiqa.io.images import Picture, find_images, read_rgb, write_picture
+from proxiqa.io.sheets import read_table
 from proxiqa.reports.tables import write_csv
-from proxiqa.sheets import read_table
 
 out = Path(sys.argv[2])
 study = out / "study"

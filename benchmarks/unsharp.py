@@ -16,7 +16,7 @@ from proxiqa.evaluation.coders import Learned
 from proxiqa.evaluation.evaluate import evaluate
 from proxiqa.evaluation.points import measure, survey
 from proxiqa.evaluation.results import Results
-from proxiqa.images import find_images
+from proxiqa.io.images import find_images
 from proxiqa.metrics.selection import load_metrics
 
 RADII, PERCENTS = (1, 2, 4), (20, 50, 100)

@@ -9,7 +9,7 @@ from PIL import Image
 from support import FIXTURES, photo, rows
 
 from proxiqa import load_metric, load_model
-from proxiqa.images import to_tensor
+from proxiqa.io.images import to_tensor
 from proxiqa.sensitivity.weighers import load_weigher
 
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())

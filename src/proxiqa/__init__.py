@@ -10,8 +10,8 @@ from proxiqa.errors import ProxiqaError, ProxiqaWarning
 
 if TYPE_CHECKING:
     from proxiqa.codecs.base import Codec
-    from proxiqa.codecs.model import Model, load_model
-    from proxiqa.images import read_image
+    from proxiqa.coding.model import Model, load_model
+    from proxiqa.io.images import read_image
     from proxiqa.metrics.base import Metric
     from proxiqa.metrics.black_box import CallableMetric, CommandMetric
     from proxiqa.metrics.blend import Blend
@@ -44,11 +44,11 @@ _HOMES = {
     "CommandMetric": "metrics.black_box",
     "MeanScore": "metrics.running",
     "Metric": "metrics.base",
-    "Model": "codecs.model",
+    "Model": "coding.model",
     "Proxy": "proxies.base",
     "load_metric": "metrics.selection",
-    "load_model": "codecs.model",
-    "read_image": "images",
+    "load_model": "coding.model",
+    "read_image": "io.images",
 }
 
 

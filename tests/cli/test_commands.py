@@ -6,7 +6,7 @@ import pytest
 from support import photo, python, reference_data, save
 
 from proxiqa import load_metric, load_model, read_image
-from proxiqa.images import find_images, read_picture
+from proxiqa.io.images import find_images, read_picture
 
 
 def test_help_imports_nothing_heavy():

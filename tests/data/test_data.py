@@ -7,7 +7,7 @@ from support import photo, save
 from proxiqa import ProxiqaError
 from proxiqa.data.module import ImageData
 from proxiqa.data.preparation import Preparation
-from proxiqa.images import find_images, read_rgb
+from proxiqa.io.images import find_images, read_rgb
 
 
 @pytest.fixture

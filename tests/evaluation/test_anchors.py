@@ -6,7 +6,7 @@ from proxiqa import load_metric
 from proxiqa.evaluation.anchors import ANCHORS, load_anchor
 from proxiqa.evaluation.published import read_curve
 from proxiqa.evaluation.ycbcr import from_planar, to_planar
-from proxiqa.images import find_images, read_rgb, to_tensor
+from proxiqa.io.images import find_images, read_rgb, to_tensor
 
 
 def point(anchor, rgb, setting):

@@ -10,7 +10,7 @@ from proxiqa import load_metric, load_model
 from proxiqa.evaluation.anchors import load_anchor
 from proxiqa.evaluation.points import Point, Trial
 from proxiqa.evaluation.results import Results
-from proxiqa.images import read_image, read_rgb, to_tensor
+from proxiqa.io.images import read_image, read_rgb, to_tensor
 
 CODEC = r"_</script><img src onerror alert(1)> a|b $x_1$ 5% & \x"
 IMAGE = "=1+1 <b>'é',\".png"

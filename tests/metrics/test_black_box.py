@@ -4,7 +4,7 @@ import torch
 from support import photo, script
 
 from proxiqa import CallableMetric, CommandMetric, ProxiqaError, load_metric, read_image
-from proxiqa.images import to_tensor
+from proxiqa.io.images import to_tensor
 
 REFERENCE = to_tensor(np.stack([photo(16, 16) // 2] * 2))
 DISTORTED = REFERENCE + torch.tensor([2, 5])[:, None, None, None] / 255

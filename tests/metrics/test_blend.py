@@ -2,7 +2,7 @@ import pytest
 from support import photo
 
 from proxiqa import Blend, ProxiqaError, load_metric
-from proxiqa.images import to_tensor
+from proxiqa.io.images import to_tensor
 from proxiqa.proxies.distortions import jpeg
 
 REFERENCE = to_tensor(photo(128, 128))

@@ -6,8 +6,9 @@ import pytest
 import torch
 from support import photo, reference_data, rows, save
 
-from proxiqa import MeanScore, ProxiqaError, ffmpeg, load_metric, read_image
-from proxiqa.images import read_rgb, to_pixels, to_tensor
+from proxiqa import MeanScore, ProxiqaError, load_metric, read_image
+from proxiqa.io import ffmpeg
+from proxiqa.io.images import read_rgb, to_pixels, to_tensor
 from proxiqa.metrics.selection import load_metrics, score_pixels
 from proxiqa.metrics.vmaf import LibvmafMetric
 from proxiqa.proxies.distortions import jpeg

@@ -9,8 +9,8 @@ from scipy import ndimage, signal
 from support import photo
 
 from proxiqa import ProxiqaError, load_metric
-from proxiqa.ffmpeg import workspace
-from proxiqa.images import to_pixels, to_tensor
+from proxiqa.io.ffmpeg import workspace
+from proxiqa.io.images import to_pixels, to_tensor
 from proxiqa.metrics.block_weights import libaom_weights, wpsnr_weights, xpsnr_weights
 from proxiqa.metrics.colour import luma
 from proxiqa.proxies.distortions import jpeg

@@ -1,7 +1,7 @@
 import torch
 from support import photo
 
-from proxiqa.images import to_tensor
+from proxiqa.io.images import to_tensor
 from proxiqa.proxies.distortions import jpeg, probe
 from proxiqa.proxies.planes import to_opponent
 

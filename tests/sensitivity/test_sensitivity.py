@@ -6,8 +6,9 @@ import pytest
 import torch
 from support import photo, rows, save
 
-from proxiqa import ProxiqaError, ffmpeg
-from proxiqa.images import read_rgb, to_tensor
+from proxiqa import ProxiqaError
+from proxiqa.io import ffmpeg
+from proxiqa.io.images import read_rgb, to_tensor
 from proxiqa.metrics.block_weights import xpsnr_weights
 from proxiqa.metrics.colour import luma
 from proxiqa.reports.tables import write_csv

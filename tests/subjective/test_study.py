@@ -8,7 +8,7 @@ from scipy import stats
 from support import photo, reference_data, rows, save
 
 from proxiqa import load_metric, read_image
-from proxiqa.images import decode, encode
+from proxiqa.io.images import decode, encode
 from proxiqa.reports.tables import write_csv
 from proxiqa.subjective.study import Study
 

@@ -3,9 +3,9 @@ import torch
 from support import photo
 
 from proxiqa import CallableMetric, ProxiqaError, load_metric
-from proxiqa.images import to_tensor
+from proxiqa.io.images import to_tensor
 from proxiqa.metrics.psnr import mse
-from proxiqa.soap import Soap
+from proxiqa.runtime.soap import Soap
 from proxiqa.training.objective import Objective
 from proxiqa.training.optimisation import Optimisation
 

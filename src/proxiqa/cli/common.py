@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.files import walk
+from proxiqa.io.files import walk
 
 MODEL_HELP = "a model file, a run folder or the name of a shipped model"
 

@@ -26,10 +26,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from proxiqa.codecs.model import load_model
-    from proxiqa.codecs.shipped import DEFAULT_MODEL, find_model
-    from proxiqa.files import write_bytes
-    from proxiqa.images import SUFFIXES, read_picture
+    from proxiqa.coding.model import load_model
+    from proxiqa.coding.shipped import DEFAULT_MODEL, find_model
+    from proxiqa.io.files import write_bytes
+    from proxiqa.io.images import SUFFIXES, read_picture
     from proxiqa.metrics.selection import load_metric
 
     jobs = conversions(options.source, options.destination, SUFFIXES, ".pxq")

@@ -14,10 +14,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from proxiqa.codecs import container
-    from proxiqa.codecs.model import load_model
-    from proxiqa.codecs.shipped import shipped_name
-    from proxiqa.images import check_writable, write_picture
+    from proxiqa.coding import container
+    from proxiqa.coding.model import load_model
+    from proxiqa.coding.shipped import shipped_name
+    from proxiqa.io.images import check_writable, write_picture
 
     jobs = conversions(options.source, options.destination, frozenset({".pxq"}), ".png")
     load = cache(load_model)

@@ -31,7 +31,7 @@ def run(options: argparse.Namespace) -> int:
     from proxiqa.evaluation.evaluate import evaluate
     from proxiqa.evaluation.published import read_curve
     from proxiqa.evaluation.selection import load_coders
-    from proxiqa.images import find_images
+    from proxiqa.io.images import find_images
     from proxiqa.metrics.selection import load_metrics
 
     # An earlier evaluation's figures are not test images, should its results lie inside the folder.

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from proxiqa.cli.common import MODEL_HELP
-from proxiqa.codecs import container
+from proxiqa.coding import container
 from proxiqa.errors import ProxiqaError
 
 
@@ -23,7 +23,7 @@ def _is_picture(path: Path) -> bool:
 
 
 def _describe_picture(path: Path) -> dict[str, Any]:
-    from proxiqa.codecs.shipped import shipped_name
+    from proxiqa.coding.shipped import shipped_name
 
     try:
         data = container.read_file(path)
@@ -45,8 +45,8 @@ def _describe_picture(path: Path) -> dict[str, Any]:
 
 
 def _describe_model(name: str) -> dict[str, Any]:
-    from proxiqa.codecs import model_file
-    from proxiqa.codecs.shipped import find_model
+    from proxiqa.coding import model_file
+    from proxiqa.coding.shipped import find_model
 
     codec, info = model_file.read_model(find_model(name))
     return {

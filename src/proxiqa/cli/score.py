@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _by_stem(folder: Path) -> dict[str, Path]:
-    from proxiqa.images import find_images
+    from proxiqa.io.images import find_images
 
     found: dict[str, Path] = {}
     for path in find_images(folder):
@@ -73,7 +73,7 @@ def _json(rows: list[dict[str, Any]]) -> str:
 def run(options: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    from proxiqa.images import read_rgb
+    from proxiqa.io.images import read_rgb
     from proxiqa.metrics.selection import load_metrics, score_pixels
 
     metrics = load_metrics(options.metric or _DEFAULT_METRICS)

@@ -73,7 +73,7 @@ def draw_map(options: argparse.Namespace) -> None:
 
 def tubes(options: argparse.Namespace) -> int:
     """Encode with libaom at fixed quantizers, and cut 64×64×12 tubes that follow the motion."""
-    from proxiqa.parallel import parallel_map
+    from proxiqa.runtime.parallel import parallel_map
     from proxiqa.sensitivity.clips import find_sources
     from proxiqa.sensitivity.tubes import COLUMNS, INDEX, cut_tubes
 
@@ -102,9 +102,9 @@ def fit(options: argparse.Namespace) -> None:
     """Fit the raw, lin and exp models to curves, and test them beside the classical weights."""
     import numpy as np
 
-    from proxiqa.images import to_tensor
+    from proxiqa.io.images import to_tensor
     from proxiqa.metrics.selection import load_metric
-    from proxiqa.parallel import parallel_map
+    from proxiqa.runtime.parallel import parallel_map
     from proxiqa.sensitivity.backbones import NEEDS_EXTRA, Backbone
     from proxiqa.sensitivity.curves import attach_curves, label_by_metric, read_tubes
     from proxiqa.sensitivity.predictor import KINDS, save_predictor

@@ -94,8 +94,8 @@ def stimuli(options: argparse.Namespace) -> int:
     from proxiqa.evaluation.cache import Cache
     from proxiqa.evaluation.points import survey
     from proxiqa.evaluation.selection import load_coders
-    from proxiqa.images import find_images
-    from proxiqa.subjective.stimuli import make_study
+    from proxiqa.evaluation.stimuli import make_study
+    from proxiqa.io.images import find_images
 
     coders = load_coders(options.model, options.anchor, options.device)
     sources, skipped = survey(find_images(options.folder), options.folder)
@@ -168,8 +168,8 @@ def fit(options: argparse.Namespace) -> None:
 
     import numpy as np
 
-    from proxiqa.devices import check_device
     from proxiqa.metrics.learned import MAX_WIDTH
+    from proxiqa.runtime.devices import check_device
     from proxiqa.subjective.fitting import Settings, Trainer, assign_folds
 
     path = options.out / "metric.safetensors"

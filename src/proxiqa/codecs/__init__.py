@@ -1,1 +1,1 @@
-"""Codec networks, the model file and the ``.pxq`` container."""
+"""Networks and their entropy models."""

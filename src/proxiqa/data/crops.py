@@ -11,7 +11,7 @@ from torch.utils.data import Dataset
 from proxiqa.data.index import FileIndex
 from proxiqa.data.preparation import Preparation, is_prepared
 from proxiqa.errors import ProxiqaError
-from proxiqa.images import read_picture, to_tensor
+from proxiqa.io.images import read_picture, to_tensor
 
 _MAX_DRAWS = 2000  # in a row without a usable file
 

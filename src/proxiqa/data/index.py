@@ -9,8 +9,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.files import walk
-from proxiqa.images import SUFFIXES
+from proxiqa.io.files import walk
+from proxiqa.io.images import SUFFIXES
 
 _SAMPLE_TRAINING = ("astronaut.png", "motorcycle_left.png", "rocket.jpg", "ihc.png", "hubble_deep_field.jpg")
 _SAMPLE_GREY = ("camera.png", "coins.png", "grass.png", "brick.png")

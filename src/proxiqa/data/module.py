@@ -12,7 +12,7 @@ from proxiqa.data.crops import Batch, CropBatches
 from proxiqa.data.index import split
 from proxiqa.data.preparation import Preparation
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.images import read_picture, to_tensor
+from proxiqa.io.images import read_picture, to_tensor
 
 _VALIDATION_SIDE = 2048  # larger validation images are cut to their middle, to bound the memory
 

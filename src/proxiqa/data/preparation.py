@@ -11,9 +11,9 @@ from PIL import Image
 
 from proxiqa.data.index import FileIndex, name_hash
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.files import walk, write_text
-from proxiqa.images import SUFFIXES, Picture, read_picture, write_picture
-from proxiqa.parallel import parallel_map
+from proxiqa.io.files import walk, write_text
+from proxiqa.io.images import SUFFIXES, Picture, read_picture, write_picture
+from proxiqa.runtime.parallel import parallel_map
 
 #: Marks a folder that `proxiqa prepare` wrote, so that training does not prepare its images a second time.
 MARKER = "proxiqa-prepared.json"

@@ -8,12 +8,13 @@ from typing import Any
 import ffmpeg
 import numpy as np
 
-from proxiqa import __version__, images
+from proxiqa import __version__
 from proxiqa.errors import ProxiqaError
 from proxiqa.evaluation.coders import Coder
 from proxiqa.evaluation.ycbcr import from_planar, to_planar
-from proxiqa.ffmpeg import require, workspace
-from proxiqa.ffmpeg import version as ffmpeg_version
+from proxiqa.io import images
+from proxiqa.io.ffmpeg import require, workspace
+from proxiqa.io.ffmpeg import version as ffmpeg_version
 
 _ENCODER_SLOWNESS = 100  # an encoder may take this many times longer over a pixel than a filter does
 _LEAST_VIDEO_SIDE = 64

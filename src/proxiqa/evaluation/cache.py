@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from proxiqa.files import write_bytes
+from proxiqa.io.files import write_bytes
 
 
 class Cache:

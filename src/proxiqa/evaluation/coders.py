@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from proxiqa import __version__
-from proxiqa.codecs.model import Model, load_model
-from proxiqa.codecs.shipped import RUN_MODEL, shipped_models
+from proxiqa.coding.model import Model, load_model
+from proxiqa.coding.shipped import RUN_MODEL, shipped_models
 from proxiqa.errors import ProxiqaError
-from proxiqa.images import Picture
+from proxiqa.io.images import Picture
 
 _QUALITIES = tuple(round(100 * step / 7) for step in range(8))
 

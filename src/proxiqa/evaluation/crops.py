@@ -9,8 +9,8 @@ import numpy as np
 from proxiqa.evaluation.cache import Cache
 from proxiqa.evaluation.coders import Coder
 from proxiqa.evaluation.points import Point, Source, Trial
-from proxiqa.images import encode
-from proxiqa.parallel import parallel_map
+from proxiqa.io.images import encode
+from proxiqa.runtime.parallel import parallel_map
 
 _SIDE = 256
 _IMAGES = 4

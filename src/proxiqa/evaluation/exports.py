@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from proxiqa.evaluation.published import MeanCurve, write_curve
 from proxiqa.evaluation.results import Results
-from proxiqa.files import write_text
+from proxiqa.io.files import write_text
 from proxiqa.reports.figures import PALETTE, literal, save_figure
 from proxiqa.reports.tables import file_stems, latex, markdown, write_csv
 

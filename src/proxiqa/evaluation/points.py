@@ -12,10 +12,10 @@ import numpy as np
 from proxiqa.errors import ProxiqaError, warn
 from proxiqa.evaluation.cache import Cache
 from proxiqa.evaluation.coders import Coder
-from proxiqa.images import read_picture, read_rgb
+from proxiqa.io.images import read_picture, read_rgb
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.selection import score_pixels
-from proxiqa.parallel import parallel_map
+from proxiqa.runtime.parallel import parallel_map
 
 _BATCH_PIXELS = 4_000_000  # scored in one go
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from proxiqa.errors import ProxiqaError, first_line
-from proxiqa.files import write_text
+from proxiqa.io.files import write_text
 
 # Their ms-ssim-rgb is another metric than our msssim, which is of luma, so it is not mapped.
 _THEIR_NAMES = {"psnr": "psnr-rgb"}

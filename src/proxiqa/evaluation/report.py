@@ -6,11 +6,11 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from proxiqa import ffmpeg
 from proxiqa.evaluation.bd_rate import Summary, bd_rate
 from proxiqa.evaluation.crops import Crops
 from proxiqa.evaluation.published import MeanCurve
 from proxiqa.evaluation.results import Results, cell, signed
+from proxiqa.io import ffmpeg
 from proxiqa.reports.figures import PALETTE
 from proxiqa.reports.pages import data_url, software, write_page
 

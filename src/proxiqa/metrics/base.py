@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.plugins import source_digest
+from proxiqa.runtime.plugins import source_digest
 
 
 class Metric(ABC):

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxiqa import processes
 from proxiqa.errors import ProxiqaError, first_line
-from proxiqa.images import Picture, to_pixels, write_picture
+from proxiqa.io.images import Picture, to_pixels, write_picture
 from proxiqa.metrics.base import Metric
-from proxiqa.plugins import locate, source_digest
+from proxiqa.runtime import processes
+from proxiqa.runtime.plugins import locate, source_digest
 
 _NUMBER = re.compile(r"(?<![\w.,+-])[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|nan)(?![\w.]|,\d)", re.IGNORECASE)
 

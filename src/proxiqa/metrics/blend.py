@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.images import to_pixels
+from proxiqa.io.images import to_pixels
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.selection import load_metrics, score_pixels
 

@@ -8,9 +8,9 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
+from proxiqa.io.tensor_files import Format
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.networks import NETWORKS, QualityNetwork
-from proxiqa.tensor_files import Format
 
 FORMAT = Format("metric", 1)
 MAX_WIDTH = 128

@@ -8,11 +8,11 @@ import numpy as np
 import yaml
 
 from proxiqa.errors import ProxiqaError, first_line
-from proxiqa.images import to_tensor
+from proxiqa.io.images import to_tensor
 from proxiqa.metrics.base import Metric, check_same_size
 from proxiqa.metrics.learned import LearnedMetric
 from proxiqa.metrics.vmaf import LibvmafMetric, run_libvmaf
-from proxiqa.plugins import locate
+from proxiqa.runtime.plugins import locate
 
 
 def load_metric(name: str) -> Metric:

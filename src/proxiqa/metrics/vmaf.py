@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.ffmpeg import require, version, workspace
-from proxiqa.images import to_pixels
+from proxiqa.io.ffmpeg import require, version, workspace
+from proxiqa.io.images import to_pixels
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.colour import luma
 

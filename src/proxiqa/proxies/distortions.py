@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from proxiqa.images import decode, encode, to_pixels, to_tensor
+from proxiqa.io.images import decode, encode, to_pixels, to_tensor
 from proxiqa.proxies.planes import blur, from_opponent, to_opponent
 
 _STEP = 0.3  # a probe's size, as a part of the error

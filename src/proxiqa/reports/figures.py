@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from proxiqa.files import atomic_file
+from proxiqa.io.files import atomic_file
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart, and then some more.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#666666", "#7b3fc4", "#8c510a", "#99a800")

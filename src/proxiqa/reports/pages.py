@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 
 from proxiqa import __version__
-from proxiqa.files import write_text
+from proxiqa.io.files import write_text
 
 
 def data_url(png: bytes) -> str:

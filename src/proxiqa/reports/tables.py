@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from proxiqa.files import atomic_file
+from proxiqa.io.files import atomic_file
 
 Rows = Iterable[Sequence[Any]]
 

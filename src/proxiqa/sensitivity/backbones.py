@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from proxiqa.errors import ProxiqaError, first_line
-from proxiqa.tensor_files import foreign_weights
+from proxiqa.io.tensor_files import foreign_weights
 
 #: Its weights come in a PyPI package, so it needs no download.
 OFFLINE = "efficientnet-lite0"

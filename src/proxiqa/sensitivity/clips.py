@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.ffmpeg import video_frames
-from proxiqa.files import walk
-from proxiqa.images import SUFFIXES, read_rgb, to_tensor
+from proxiqa.io.ffmpeg import video_frames
+from proxiqa.io.files import walk
+from proxiqa.io.images import SUFFIXES, read_rgb, to_tensor
 from proxiqa.metrics.colour import luma
 
 #: The side of a tube in pixels, and its length in frames.

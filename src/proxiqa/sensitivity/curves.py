@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from proxiqa.errors import ProxiqaError, first_line, warn
-from proxiqa.images import to_tensor
+from proxiqa.io.images import to_tensor
+from proxiqa.io.sheets import Table, read_table
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.block_weights import RULES
-from proxiqa.parallel import parallel_map
+from proxiqa.runtime.parallel import parallel_map
 from proxiqa.sensitivity.clips import SIDE
 from proxiqa.sensitivity.tubes import INDEX, tube_file
-from proxiqa.sheets import Table, read_table
 
 _SCORE = ("scale", "score", "difference", "dmos")
 

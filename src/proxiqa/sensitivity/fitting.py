@@ -11,10 +11,10 @@ from sklearn.decomposition import PCA
 from sklearn.model_selection import GroupKFold
 from sklearn.svm import SVR
 
-from proxiqa.agreement import Agreement, agreement, rank_correlation
 from proxiqa.errors import ProxiqaError, warn
+from proxiqa.metrics.agreement import Agreement, agreement, rank_correlation
 from proxiqa.metrics.block_weights import RULES
-from proxiqa.parallel import parallel_map
+from proxiqa.runtime.parallel import parallel_map
 from proxiqa.sensitivity.curves import Tube
 from proxiqa.sensitivity.predictor import Predictor, Projection, Svr, curve, raw_inputs
 

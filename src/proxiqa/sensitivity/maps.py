@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from tqdm import tqdm
 
-from proxiqa.files import atomic_file
-from proxiqa.images import to_tensor
+from proxiqa.io.files import atomic_file
+from proxiqa.io.images import to_tensor
 from proxiqa.reports.figures import literal, save_figure
 from proxiqa.reports.tables import write_csv
 from proxiqa.sensitivity.clips import clips

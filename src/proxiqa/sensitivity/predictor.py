@@ -10,8 +10,8 @@ import torch
 from scipy import special
 from scipy.spatial.distance import cdist
 
+from proxiqa.io.tensor_files import Format
 from proxiqa.sensitivity.backbones import Backbone
-from proxiqa.tensor_files import Format
 
 FORMAT = Format("sensitivity", 1)
 #: Each model, and how many SVRs it has.

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.ffmpeg import require, workspace
-from proxiqa.files import write_bytes
+from proxiqa.io.ffmpeg import require, workspace
+from proxiqa.io.files import write_bytes
 from proxiqa.metrics.block_weights import RULES
 from proxiqa.sensitivity.clips import LENGTH, SIDE, clips, lumas
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxiqa.agreement import Agreement, Logistic, agreement, intervals, rank_correlation
 from proxiqa.errors import ProxiqaError, warn
+from proxiqa.metrics.agreement import Agreement, Logistic, agreement, intervals, rank_correlation
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.selection import score_pixels
-from proxiqa.parallel import parallel_map
+from proxiqa.runtime.parallel import parallel_map
 from proxiqa.subjective.study import Stimulus
 
 LEAST_STIMULI = 4

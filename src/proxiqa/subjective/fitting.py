@@ -9,10 +9,10 @@ import torch
 from tqdm import tqdm
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.images import to_tensor
+from proxiqa.io.images import to_tensor
 from proxiqa.metrics.learned import LearnedMetric
 from proxiqa.metrics.networks import NETWORKS
-from proxiqa.soap import Soap
+from proxiqa.runtime.soap import Soap
 from proxiqa.subjective.study import Stimulus
 
 _CACHED_PAIRS = 400

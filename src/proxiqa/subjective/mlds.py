@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse, special
 
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.sheets import Table, read_table
+from proxiqa.io.sheets import Table, read_table
 
 _PAIRS = [(f"content_{pair}", f"level_{pair}a", f"level_{pair}b") for pair in (1, 2)]
 _ANSWER = ("second_differs_more", "response", "resp")

@@ -9,7 +9,7 @@ from statistics import fmean
 import numpy as np
 
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.sheets import Sheet, Table, is_number, key
+from proxiqa.io.sheets import Sheet, Table, is_number, key
 from proxiqa.subjective.columns import BOOKKEEPING, OBSERVER, RATING, STIMULUS, TRAITS
 
 

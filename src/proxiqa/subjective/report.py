@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from proxiqa.agreement import Agreement, Logistic
-from proxiqa.files import write_text
+from proxiqa.io.files import write_text
+from proxiqa.metrics.agreement import Agreement, Logistic
 from proxiqa.reports.figures import PALETTE, literal, save_figure
 from proxiqa.reports.pages import data_url, software, write_page
 from proxiqa.reports.tables import file_stems, latex, markdown, write_csv

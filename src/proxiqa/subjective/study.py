@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.files import walk
-from proxiqa.images import SUFFIXES, read_rgb
+from proxiqa.io.files import walk
+from proxiqa.io.images import SUFFIXES, read_rgb
+from proxiqa.io.sheets import Sheet, Table, is_number, key, to_number
 from proxiqa.metrics.base import check_same_size
-from proxiqa.sheets import Sheet, Table, is_number, key, to_number
 from proxiqa.subjective.columns import BOOKKEEPING, CODEC, LEVEL, MOS, REFERENCE, STIMULUS
 
 # In NNCD-IQA's names, `rate` numbers the level where there is one, and `quality` otherwise.

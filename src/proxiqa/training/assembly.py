@@ -11,17 +11,17 @@ from hydra.utils import instantiate
 from torch import nn
 
 from proxiqa.codecs.base import Codec
-from proxiqa.codecs.model_file import build_codec, read_model
-from proxiqa.codecs.shipped import find_model
+from proxiqa.coding.model_file import build_codec, read_model
+from proxiqa.coding.shipped import find_model
 from proxiqa.data.module import ImageData
 from proxiqa.errors import ProxiqaError, first_line, warn
+from proxiqa.io.tensor_files import foreign_weights
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.psnr import Mse
-from proxiqa.plugins import allow_local_imports, locate
 from proxiqa.proxies.base import Proxy
 from proxiqa.proxies.direct import Direct
+from proxiqa.runtime.plugins import allow_local_imports, locate
 from proxiqa.sensitivity.weighers import load_weigher
-from proxiqa.tensor_files import foreign_weights
 from proxiqa.training.checkpoints import read_checkpoint
 from proxiqa.training.job import Job
 from proxiqa.training.module import ProxIQA

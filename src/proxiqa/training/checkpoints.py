@@ -9,8 +9,8 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.files import atomic_file
-from proxiqa.tensor_files import read_pickled_tensors
+from proxiqa.io.files import atomic_file
+from proxiqa.io.tensor_files import read_pickled_tensors
 
 VERSION = 1
 

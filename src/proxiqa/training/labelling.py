@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from proxiqa.metrics.base import Metric, round_to_8_bits
-from proxiqa.processes import cores, kill_children
+from proxiqa.runtime.processes import cores, kill_children
 
 
 class Pairs(NamedTuple):

@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException, start_processes
 
 from proxiqa.errors import ProxiqaError, show_warnings_plainly
-from proxiqa.processes import cores
+from proxiqa.runtime.processes import cores
 from proxiqa.training.job import Job
 from proxiqa.training.run import run
 

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from proxiqa.codecs.base import Codec
 from proxiqa.errors import ProxiqaError
-from proxiqa.soap import Soap
+from proxiqa.runtime.soap import Soap
 
 _SLOW_RATE = 0.15  # of the learning rate, for Codec.slow_parameters
 

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from proxiqa.data.crops import Batch
 from proxiqa.errors import warn
-from proxiqa.images import Picture, to_pixels, write_picture
+from proxiqa.io.images import Picture, to_pixels, write_picture
 from proxiqa.training.plots import plot_training
 from proxiqa.training.run_folder import RunFolder
 from proxiqa.training.tracking import Tracker

@@ -13,12 +13,12 @@ import yaml
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from proxiqa.codecs.model_file import write_model
+from proxiqa.coding.model_file import write_model
 from proxiqa.data.module import ImageData
 from proxiqa.errors import ProxiqaError, first_line, warn
-from proxiqa.files import remove_partial_files, write_text
+from proxiqa.io.files import remove_partial_files, write_text
+from proxiqa.io.tensor_files import read_pickled_tensors
 from proxiqa.proxies.direct import Direct
-from proxiqa.tensor_files import read_pickled_tensors
 from proxiqa.training.assembly import assemble
 from proxiqa.training.checkpoints import AtomicCheckpointIO, Checkpoints
 from proxiqa.training.comparison import compare_with_start

@@ -5,8 +5,8 @@ import io
 from dataclasses import dataclass
 from pathlib import Path
 
-from proxiqa.codecs.shipped import RUN_MODEL
-from proxiqa.files import write_text
+from proxiqa.coding.shipped import RUN_MODEL
+from proxiqa.io.files import write_text
 
 COLUMNS = (
     "step",

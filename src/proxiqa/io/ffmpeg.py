@@ -13,9 +13,9 @@ import ffmpeg
 import imageio_ffmpeg
 import numpy as np
 
-from proxiqa import processes
 from proxiqa.errors import ProxiqaError
-from proxiqa.limits import check_size
+from proxiqa.io.limits import check_size
+from proxiqa.runtime import processes
 
 _QUIET = ["-hide_banner", "-nostdin", "-nostats", "-loglevel", "error"]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.limits import MAX_PIXELS, check_size
+from proxiqa.io.limits import MAX_PIXELS, check_size
 
 MAGIC = b"PXQ"
 VERSION = 1

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from proxiqa.codecs.container import QUALITY_STEPS
+from proxiqa.coding.container import QUALITY_STEPS
 from proxiqa.errors import ProxiqaError, warn
 from proxiqa.metrics.base import Metric
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from proxiqa import __version__
 from proxiqa.errors import ProxiqaError, first_line
-from proxiqa.files import write_bytes
+from proxiqa.io.files import write_bytes
 
 
 def plain_tensors(tensors: dict[str, Tensor]) -> dict[str, Tensor]:

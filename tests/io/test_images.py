@@ -7,8 +7,8 @@ from PIL import Image, ImageCms
 from support import photo, reference_data, save
 
 from proxiqa import ProxiqaError, ProxiqaWarning
-from proxiqa.ffmpeg import workspace
-from proxiqa.images import Picture, as_picture, find_images, read_picture, write_picture
+from proxiqa.io.ffmpeg import workspace
+from proxiqa.io.images import Picture, as_picture, find_images, read_picture, write_picture
 
 
 def ffmpeg_rgba(path, size):

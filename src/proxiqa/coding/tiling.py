@@ -13,7 +13,7 @@ from torch import Tensor
 from proxiqa.codecs.base import Codec
 from proxiqa.codecs.symbols import SymbolReader, SymbolWriter
 from proxiqa.errors import ProxiqaError
-from proxiqa.images import to_pixels, to_tensor
+from proxiqa.io.images import to_pixels, to_tensor
 
 TILE = 768  # pixels; a matter of memory only
 SECTION = 2048  # pixels; part of the file format

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from proxiqa import ProxiqaError, ProxiqaWarning
+from proxiqa.io.sheets import read_table
 from proxiqa.reports.tables import write_csv
-from proxiqa.sheets import read_table
 
 CLEAN = 'name,score\ncafé,1.5\n"a, b",-20\n'
 EXPECTED = (["café", "a, b"], [1.5, -20])

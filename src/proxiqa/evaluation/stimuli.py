@@ -10,10 +10,10 @@ from proxiqa.evaluation.cache import Cache
 from proxiqa.evaluation.coders import Coder
 from proxiqa.evaluation.crops import at_rate
 from proxiqa.evaluation.points import Source, Trial
-from proxiqa.images import Picture, write_picture
-from proxiqa.parallel import parallel_map
+from proxiqa.io.images import Picture, write_picture
 from proxiqa.reports.pages import write_page
 from proxiqa.reports.tables import file_stems, write_csv
+from proxiqa.runtime.parallel import parallel_map
 
 _TOLERATED_MISS = 0.1
 _TRAINING_TRIALS = 4

@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from tqdm import tqdm
 
-from proxiqa.processes import cores, kill_children
+from proxiqa.runtime.processes import cores, kill_children
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

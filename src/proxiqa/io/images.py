@@ -17,8 +17,8 @@ from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError, first_line, warn
-from proxiqa.files import atomic_file, walk
-from proxiqa.limits import MAX_PIXELS, check_size
+from proxiqa.io.files import atomic_file, walk
+from proxiqa.io.limits import MAX_PIXELS, check_size
 
 # Chosen by content, whatever the name says. Formats that Pillow hands to other programs (EPS) are left out.
 _READ_FORMATS = ("PNG", "JPEG", "WEBP", "AVIF", "TIFF", "BMP", "PPM", "GIF", "JPEG2000")

@@ -7,9 +7,9 @@ from PIL import Image
 from support import photo, save
 
 from proxiqa import load_metric, load_model
-from proxiqa.codecs.model_file import read_info
-from proxiqa.codecs.shipped import shipped_models
-from proxiqa.images import to_tensor
+from proxiqa.coding.model_file import read_info
+from proxiqa.coding.shipped import shipped_models
+from proxiqa.io.images import to_tensor
 
 NAMES = ["lite-mse", "lite-vmaf", "lite-vmaf-v1"]
 

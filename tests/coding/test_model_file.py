@@ -7,7 +7,7 @@ import torch
 from support import photo
 
 from proxiqa import ProxiqaError, load_model
-from proxiqa.codecs.model_file import fingerprint, read_info
+from proxiqa.coding.model_file import fingerprint, read_info
 
 
 @pytest.fixture

@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from PIL import Image
 
-from proxiqa.codecs import rate_control, tiling
-from proxiqa.codecs.alpha import pack_alpha, unpack_alpha
 from proxiqa.codecs.base import Codec
-from proxiqa.codecs.container import QUALITY_STEPS, Container, Header, parse
-from proxiqa.codecs.model_file import read_model
-from proxiqa.codecs.shipped import DEFAULT_MODEL, find_model, shipped_name
 from proxiqa.codecs.symbols import MismatchError, SymbolReader, SymbolWriter
-from proxiqa.devices import check_device
+from proxiqa.coding import rate_control, tiling
+from proxiqa.coding.alpha import pack_alpha, unpack_alpha
+from proxiqa.coding.container import QUALITY_STEPS, Container, Header, parse
+from proxiqa.coding.model_file import read_model
+from proxiqa.coding.shipped import DEFAULT_MODEL, find_model, shipped_name
 from proxiqa.errors import ProxiqaError
-from proxiqa.images import ImageLike, Picture, as_picture, to_tensor
+from proxiqa.io.images import ImageLike, Picture, as_picture, to_tensor
 from proxiqa.metrics.base import Metric
+from proxiqa.runtime.devices import check_device
 
 DEFAULT_QUALITY = 50.0
 

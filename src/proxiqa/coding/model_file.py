@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from proxiqa.codecs.base import Codec
-from proxiqa.codecs.container import FINGERPRINT_BYTES
+from proxiqa.coding.container import FINGERPRINT_BYTES
 from proxiqa.errors import ProxiqaError
-from proxiqa.plugins import locate
-from proxiqa.tensor_files import Format, plain_tensors
+from proxiqa.io.tensor_files import Format, plain_tensors
+from proxiqa.runtime.plugins import locate
 
 FORMAT = Format("model", 1)
 

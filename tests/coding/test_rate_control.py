@@ -3,8 +3,8 @@ import pytest
 from support import photo
 
 from proxiqa import ProxiqaError, ProxiqaWarning, load_metric, load_model
-from proxiqa.codecs.container import parse
-from proxiqa.images import to_tensor
+from proxiqa.coding.container import parse
+from proxiqa.io.images import to_tensor
 
 RGB = photo(160, 128)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from proxiqa.agreement import Logistic, agreement, intervals
+from proxiqa.metrics.agreement import Logistic, agreement, intervals
 
 
 def published(x, b1, b2, b3, b4, b5):

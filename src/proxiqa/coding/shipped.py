@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from proxiqa.codecs.model_file import read_info
+from proxiqa.coding.model_file import read_info
 from proxiqa.errors import ProxiqaError
 
 DEFAULT_MODEL = "lite-vmaf"

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from support import OTHER_MACHINE, TINY_CODECS, photo, python
 
 from proxiqa import ProxiqaError, load_model
-from proxiqa.codecs import container, tiling
 from proxiqa.codecs.balle import Bls
-from proxiqa.images import to_pixels, to_tensor
+from proxiqa.coding import container, tiling
+from proxiqa.io.images import to_pixels, to_tensor
 
 PORTABLE = ["bls", "bmshj", "lite"]
 HEADER = 27

@@ -6,7 +6,7 @@ import torch
 from support import script
 
 from proxiqa import ProxiqaError, load_metric
-from proxiqa.files import atomic_file
+from proxiqa.io.files import atomic_file
 
 LISTS_LIBVMAF = 'case "$*" in *-filters*) echo " .. libvmaf VV->V"; exit;; esac\n'
 

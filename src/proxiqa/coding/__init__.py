@@ -1,0 +1,1 @@
+"""Pictures to bytes and back: the model, its file, the container, rate control and tiling."""
