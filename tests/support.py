@@ -15,6 +15,7 @@ from PIL import Image
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = Path(__file__).parent / "fixtures"
+CASES = Path(__file__).parent / "cases"
 _SAMPLES = Path(find_spec("skimage").origin).parent / "data"
 
 TINY_CODECS = {

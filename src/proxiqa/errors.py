@@ -9,6 +9,14 @@ class ProxiqaError(Exception):
     """A problem that the user can cure. The message names the cause; commands print it without a traceback."""
 
 
+class TooSmallError(ProxiqaError):
+    """A picture is under a metric's least size."""
+
+
+class UnavailableError(ProxiqaError):
+    """This machine lacks a part, such as an encoder. Defaults go on without it."""
+
+
 class ProxiqaWarning(UserWarning):
     """Something was dropped, skipped or looks wrong, and the work went on."""
 

@@ -14,9 +14,13 @@ from proxiqa.io.images import Picture, as_picture, find_images, read_picture, wr
 def ffmpeg_rgba(path, size):
     import ffmpeg
 
+    deep = path.stem.endswith("16")
     with workspace() as space:
-        raw = space.run(ffmpeg.input(str(path.absolute())).output("-", format="rawvideo", pix_fmt="rgba"), megapixels=1)
-    return np.frombuffer(raw, np.uint8).reshape(*size, 4).astype(int)
+        graph = ffmpeg.input(str(path.absolute())).output(
+            "-", format="rawvideo", pix_fmt="rgba64le" if deep else "rgba"
+        )
+        raw = space.run(graph, megapixels=1)
+    return np.frombuffer(raw, "<u2" if deep else "u1").reshape(*size, 4) / (257 if deep else 1)
 
 
 def test_every_kind_of_png_reads_as_ffmpeg_reads_it():
@@ -24,6 +28,12 @@ def test_every_kind_of_png_reads_as_ffmpeg_reads_it():
         picture = read_picture(path, quiet=True)
         ours = np.asarray(picture.to_pillow().convert("RGBA"))
         theirs = ffmpeg_rgba(path, ours.shape[:2])
+        gamma = Image.open(path).info.get("gamma", 0.45455)
+        if abs(gamma - 0.45455) > 0.01:  # which FFmpeg leaves to the viewer
+            light = (theirs[..., :3] / 255) ** (1 / gamma)
+            theirs[..., :3] = np.rint(
+                255 * np.where(light > 0.0031308, 1.055 * light ** (1 / 2.4) - 0.055, 12.92 * light)
+            )
         assert np.abs(ours[..., :3] - theirs[..., :3]).max() <= 2, path.name
         if path.name == "tbbn0g04.png":  # FFmpeg ignores the transparent level at 4 bits; it is white
             assert np.array_equal(picture.alpha == 0, ours[..., 0] == 255)

@@ -1,6 +1,7 @@
 """The only place that finds or starts FFmpeg."""
 
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,11 +14,13 @@ import ffmpeg
 import imageio_ffmpeg
 import numpy as np
 
-from proxiqa.errors import ProxiqaError
-from proxiqa.io.limits import check_size
+from proxiqa.errors import ProxiqaError, UnavailableError, warn
+from proxiqa.io.limits import MAX_PIXELS, check_size
 from proxiqa.runtime import processes
 
 _QUIET = ["-hide_banner", "-nostdin", "-nostats", "-loglevel", "error"]
+# What FFmpeg says of a file that ends too soon, before it exits as if all were well.
+_CUT_OFF = re.compile(r"partial file|ended prematurely|^(?!.*mpegts).*Packet corrupt")
 
 
 def executable() -> str:
@@ -50,13 +53,23 @@ def version() -> str:
     return _ask(executable(), "-version").partition(" Copyright")[0].removeprefix("ffmpeg version ")
 
 
+def has(component: str, listing: str) -> bool:
+    """Whether FFmpeg names ``component`` among its ``filters``, ``encoders`` or ``decoders``."""
+    return component in _ask(executable(), f"-{listing}").split()
+
+
+def lacking(what: str) -> UnavailableError:
+    cure = (
+        "unset PROXIQA_FFMPEG, or name a fuller build there"
+        if os.environ.get("PROXIQA_FFMPEG")
+        else "name a fuller build in PROXIQA_FFMPEG"
+    )
+    return UnavailableError(f"the FFmpeg at {executable()} was built without {what}; {cure}")
+
+
 def require(component: str, listing: str) -> None:
-    """Refuse an FFmpeg that does not name ``component`` among its ``filters`` or ``encoders``."""
-    if component not in _ask(executable(), f"-{listing}").split():
-        raise ProxiqaError(
-            f"the FFmpeg at {executable()} was built without {component}; "
-            "name another in PROXIQA_FFMPEG, or unset that to use the bundled one"
-        )
+    if not has(component, listing):
+        raise lacking(component)
 
 
 class Workspace:
@@ -86,12 +99,43 @@ def workspace() -> Iterator[Workspace]:
         yield Workspace(Path(folder))
 
 
+def first_frames(data: bytes, count: int) -> list[bytes]:
+    """The first ``count`` frames of a JPEG XL or Y4M file, or all if it has fewer, as PNG files."""
+    with workspace() as space:
+        (space.folder / "source").write_bytes(data)
+        source = ffmpeg.input("source", format_whitelist="jpegxl_pipe,jpegxl_anim,yuv4mpegpipe", max_pixels=MAX_PIXELS)
+        scaling = "bicubic+accurate_rnd+full_chroma_int"
+        graph = source.output("%d.png", vframes=count, compression_level=0, sws_flags=scaling, fps_mode="passthrough")
+        # Without -xerror, FFmpeg never gets past a truncated JPEG XL file.
+        space.run(graph.global_args("-xerror"), megapixels=MAX_PIXELS / 1e7)
+        frames = [path.read_bytes() for path in sorted(space.folder.glob("*.png"))]
+    if not frames:
+        raise ProxiqaError("it is truncated: it holds no whole frame")
+    return frames
+
+
 def video_frames(path: Path) -> Iterator[np.ndarray]:
-    """Each frame of a video as upright H×W×3 uint8 RGB, one at a time."""
+    """Each frame of a video as upright H×W×3 uint8 RGB, one at a time. One that is cut off ends in an error."""
+    remarks: list[str] = []
+    count = 0
+    try:
+        for frame in _frames(path, remarks):
+            count += 1
+            yield frame
+    except ProxiqaError:
+        if not any(map(_CUT_OFF.search, remarks)):
+            raise
+    if any(map(_CUT_OFF.search, remarks)) or _promises_more(path, count):
+        raise ProxiqaError(f"{path} is cut off: it breaks off after {count} frames")
+    if faults := [remark for remark in remarks if "[error]" in remark]:
+        warn(f"{path} is damaged, and FFmpeg hid that as best it could: {faults[0].rpartition('] ')[2]}")
+
+
+def _frames(path: Path, remarks: list[str]) -> Iterator[np.ndarray]:
     source = ffmpeg.input(f"file:{path.absolute()}", protocol_whitelist="file")
     graph = source["v:0"].output("-", format="image2pipe", vcodec="ppm", pix_fmt="rgb24", fps_mode="passthrough")
-    arguments = [executable(), *_QUIET, *ffmpeg.get_args(graph)]
-    with processes.stream(arguments, name=f"reading {path}, FFmpeg", timeout=_timeout(0)) as read:
+    arguments = [executable(), *_QUIET, "-loglevel", "level+warning", *ffmpeg.get_args(graph)]
+    with processes.stream(arguments, name=f"reading {path}, FFmpeg", timeout=_timeout(0), remarks=remarks) as read:
         header = b""
         while header.count(b"\n") < 3 and (byte := read(1)):
             header += byte
@@ -104,3 +148,18 @@ def video_frames(path: Path) -> Iterator[np.ndarray]:
         while len(frame) >= size:
             yield np.frombuffer(frame[-size:], np.uint8).reshape(height, width, 3)
             frame = read(len(header) + size)  # FFmpeg scales later frames to the size of the first
+
+
+def _promises_more(path: Path, frames: int) -> bool:
+    """For the containers of which FFmpeg drops the end in silence."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        start = file.read(1024)
+        if start.startswith(b"RIFF"):
+            return size < int.from_bytes(start[4:8], "little") < 2**32 - 1  # the highest stands for "unknown"
+        if not start.startswith(b"YUV4MPEG2"):
+            return False
+        header = start.find(b"\n") + 1
+        length, rest = divmod(size - header, frames)
+        file.seek(header + (frames - 1) * length)
+        return bool(rest) or file.read(5) != b"FRAME"

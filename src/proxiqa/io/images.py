@@ -1,4 +1,4 @@
-"""The only place that reads or writes an image file.
+"""Reading and writing image files.
 
 Whatever comes in leaves as an upright, 8-bit sRGB :class:`Picture`, so all commands see the same pixels.
 """
@@ -7,25 +7,23 @@ import io
 import os
 import warnings
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
+from PIL import Image, ImageCms, UnidentifiedImageError
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError, first_line, warn
+from proxiqa.io import decoders
+from proxiqa.io.colour_spaces import Space, profile_space, profile_transform
 from proxiqa.io.files import atomic_file, walk
 from proxiqa.io.limits import MAX_PIXELS, check_size
 
-# Chosen by content, whatever the name says. Formats that Pillow hands to other programs (EPS) are left out.
-_READ_FORMATS = ("PNG", "JPEG", "WEBP", "AVIF", "TIFF", "BMP", "PPM", "GIF", "JPEG2000")
-_LOSSY_FORMATS = {"JPEG", "MPO", "WEBP", "AVIF", "JPEG2000"}
 SUFFIXES = frozenset(
     {".png", ".apng", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".avif", ".tif", ".tiff", ".bmp"}
-    | {".ppm", ".pgm", ".pbm", ".pnm", ".gif", ".jp2"}
+    | {".ppm", ".pgm", ".pbm", ".pnm", ".gif", ".jp2", ".j2k", ".heic", ".heif", ".hif", ".jxl", ".y4m"}
 )
 # Only lossless formats: a second lossy coding would hide what the codec did.
 _WRITE_FORMATS: dict[str, dict[str, Any]] = {
@@ -93,10 +91,9 @@ def read_picture(path: Path, *, quiet: bool = False) -> Picture:
     """Decode an image file. What had to be dropped is said in a warning unless ``quiet``."""
     notes: list[str] = []
     try:
-        with path.open("rb") as file:
-            picture = _decode(file, notes)
+        picture = _normalise(decoders.decode(decoders.read_start(path), notes), notes)
     except UnidentifiedImageError:
-        raise ProxiqaError(f"{path} is not an image in a known format ({', '.join(_READ_FORMATS)})") from None
+        raise ProxiqaError(f"{path} is not an image in a known format ({', '.join(decoders.FORMATS)})") from None
     except Image.DecompressionBombError:
         raise ProxiqaError(f"{path} is over the limit of {MAX_PIXELS // 10**6} megapixels") from None
     except Exception as error:  # Pillow's decoders report damage with many types
@@ -124,7 +121,13 @@ def as_picture(image: ImageLike | Picture) -> Picture:
     if not isinstance(image, Image.Image):
         raise ProxiqaError(f"expected a path, a Pillow image, an array or a tensor, got {type(image).__name__}")
     notes: list[str] = []
-    picture = _normalise(image, notes)
+    # Of an image that is opened but not yet loaded, the file says more than Pillow does.
+    file = getattr(image, "fp", None) if getattr(image, "tile", None) and not image.tell() else None
+    if file is not None and image.format not in ("JPEG", "MPO"):
+        file.seek(0)
+        picture = _normalise(decoders.decode(file.read(), notes), notes)
+    else:
+        picture = _normalise(decoders.from_pillow(image, notes), notes)
     for note in notes:
         warn(note)
     return picture
@@ -160,96 +163,43 @@ def encode(rgb: np.ndarray, format: str, **options: Any) -> bytes:
 
 def decode(data: bytes) -> np.ndarray:
     """The pixels of a file that :func:`encode` made."""
-    return _decode(io.BytesIO(data), []).rgb
+    return _normalise(decoders.decode(data, []), []).rgb
 
 
-def _decode(file: BinaryIO, notes: list[str]) -> Picture:
-    Image.init()
-    image = Image.open(file, formats=[name for name in _READ_FORMATS if name in Image.OPEN])
-    layout = str(image.tile[0].args) if image.tile else ""
-    key = image.info.get("transparency")
-    if layout == "RGB;16B" and key is not None:
-        # Pillow keeps the high bytes only, but the transparent colour is named in all 16 bits.
-        check_size(*image.size)
-        low = Image.open(io.BytesIO(_whole(file)), formats=["PNG"])
-        low.tile = [low.tile[0]._replace(args="RGB;16L")]
-        opaque = (np.asarray(image).astype(np.uint16) << 8 | np.asarray(low)) != key
-        del image.info["transparency"]
-        image.putalpha(Image.fromarray(opaque.any(axis=2)))
-    elif layout in ("L;2", "L;4") and key is not None and key < 2 ** int(layout[2]):
-        image.info["transparency"] = key * 255 // (2 ** int(layout[2]) - 1)  # scaled as the samples are
-    if image.mode in ("RGB", "RGBA", "CMYK") and _is_deep(image, layout, file):
-        notes.append("samples of more than 8 bits were scaled to 8")
-    return _normalise(image, notes)
+def _normalise(raster: decoders.Raster, notes: list[str]) -> Picture:
+    if raster.peak > 255:
+        notes.append(decoders.SCALED)
+    samples = _upright(raster.samples, raster.orientation)
+    alpha = _to_8_bits(samples[..., -1], raster.peak) if samples.shape[2] > len(raster.mode) else None
+    rgb = np.ascontiguousarray(_to_srgb(samples[..., : len(raster.mode)], raster, notes))
+    return Picture(rgb, None if alpha is None or alpha.min() == 255 else np.ascontiguousarray(alpha), raster.lossy)
 
 
-def _whole(file: BinaryIO) -> bytes:
-    file.seek(0)
-    return file.read()
+def _upright(samples: np.ndarray, orientation: int) -> np.ndarray:
+    if orientation in (5, 6, 7, 8):
+        samples = samples.transpose(1, 0, 2)
+    return samples[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
 
-def _is_deep(image: Image.Image, layout: str, file: BinaryIO) -> bool:
-    """Whether Pillow cuts this colour image down to 8 bits as it decodes."""
-    if image.format == "AVIF":
-        _, found, box = _whole(file)[:4096].partition(b"av1C")
-        return bool(found) and bool(box[2] & 0x40)  # the AV1 configuration's high_bitdepth flag
-    if image.format == "PPM":
-        arguments = image.tile[0].args  # type: ignore[attr-defined]
-        return isinstance(arguments, tuple) and isinstance(arguments[-1], int) and arguments[-1] > 255
-    return ";16" in layout and image.format != "BMP"  # a 16-bit BMP has 16 bits a pixel, not a sample
+def _to_8_bits(samples: np.ndarray, peak: int) -> np.ndarray:
+    if peak == 255:
+        return samples.astype(np.uint8, copy=False)
+    return np.rint(np.linspace(0, 255, peak + 1)).astype(np.uint8).take(samples, mode="clip")
 
 
-def _normalise(image: Image.Image, notes: list[str]) -> Picture:
-    check_size(*image.size)
-    lossy = image.format in _LOSSY_FORMATS
-    if getattr(image, "is_animated", False):
-        notes.append("only the first frame is used")
-    image.load()
-    try:
-        if image.getexif().get(0x0112, 1) != 1:
-            image = ImageOps.exif_transpose(image)
-    except Exception:  # cameras write all kinds of broken EXIF, and the pixels are still good
-        notes.append("the EXIF data is damaged, so its orientation is ignored")
-    profile = image.info.get("icc_profile")
-    alpha = None
-    if image.mode.startswith(("I", "F")):
-        notes.append("samples of more than 8 bits were scaled to 8")
-        samples = np.asarray(image)
-        if "transparency" in image.info:
-            alpha = (samples != image.info["transparency"]).astype(np.uint8) * 255
-        image = Image.fromarray(_to_8_bits(samples))
-    elif image.has_transparency_data:
-        image = image.convert("LA" if image.mode in ("1", "L", "LA", "La") else "RGBA")
-        alpha = np.asarray(image.getchannel("A"))
-    mode = {"1": "L", "L": "L", "LA": "L", "CMYK": "CMYK"}.get(image.mode, "RGB")
-    if image.mode != mode:
-        image = image.convert(mode)
-    if profile:
+def _to_srgb(samples: np.ndarray, raster: decoders.Raster, notes: list[str]) -> np.ndarray:
+    space, transform = raster.colour, None
+    if isinstance(space, bytes):
         try:
-            transform = _to_srgb(profile, mode)
-            image = transform.apply(image) if transform else image
+            transform = profile_transform(space, raster.mode)
         except (ImageCms.PyCMSError, OSError, TypeError):
             notes.append("the ICC profile is unusable, so the colours are read as sRGB")
-    if alpha is not None and alpha.min() == 255:
-        alpha = None
-    return Picture(np.asarray(image if image.mode == "RGB" else image.convert("RGB")), alpha, lossy)
-
-
-def _to_8_bits(samples: np.ndarray) -> np.ndarray:
-    peak = 1 if samples.dtype.kind == "f" else 65535
-    if not (samples.min() >= 0 and samples.max() <= peak):
-        raise ProxiqaError(f"its samples lie outside 0 to {peak}; save it with 8 or 16 bits")
-    # The high byte, which is what Pillow keeps of 16-bit colour.
-    return (np.rint(samples * 255) if peak == 1 else samples >> 8).astype(np.uint8)
-
-
-@lru_cache(maxsize=8)
-def _to_srgb(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
-    """The conversion from ``profile``, or None for one of the many sRGB profiles, where it would only add rounding."""
-    transform = ImageCms.buildTransform(io.BytesIO(profile), ImageCms.createProfile("sRGB"), mode, "RGB")
-    if mode == "RGB":
-        ramp = np.arange(0, 256, 17, dtype=np.uint8)
-        colours = np.stack(np.meshgrid(ramp, ramp, ramp), axis=-1).reshape(64, 64, 3)
-        if np.abs(np.asarray(transform.apply(Image.fromarray(colours))).astype(int) - colours).max() <= 1:
-            return None
-    return transform
+        # Pillow converts only 8 bits, which would crush the shadows of a linear or a wide space.
+        space = profile_space(space) if transform and raster.peak > 255 else None
+    if isinstance(space, Space) and raster.mode != "CMYK":
+        return space.to_srgb(samples, raster.peak)
+    pixels = _to_8_bits(samples, raster.peak)
+    if raster.mode == "RGB" and transform is None:
+        return pixels
+    image = Image.frombytes(raster.mode, pixels.shape[1::-1], pixels.tobytes())
+    return np.asarray(transform.apply(image) if transform else image.convert("RGB"))

@@ -9,7 +9,7 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxiqa.errors import ProxiqaError, first_line, warn
-from proxiqa.reports.tables import FORMULA_STARTS
+from proxiqa.io.files import FORMULA_STARTS
 
 _MAX_BYTES, _MAX_CELLS = 100_000_000, 10_000_000
 _MARKS = (
@@ -96,6 +96,20 @@ class Table:
         spellings: dict[str, str] = {}
         return [spellings.setdefault(text.casefold(), text) for text in self.texts(column, gaps=gaps)]
 
+    def with_gaps(self, marker: str, columns: Sequence[int]) -> "Table":
+        """The table with ``marker`` emptied out of ``columns``, however a number is spelt."""
+
+        def is_marker(cell: str) -> bool:
+            if is_number(cell) and is_number(marker):
+                return to_number(cell) == to_number(marker)
+            return cell.casefold() == marker.casefold()
+
+        rows = [
+            Row(line, ["" if column in columns and is_marker(cell) else cell for column, cell in enumerate(cells)])
+            for line, cells in self.rows
+        ]
+        return replace(self, rows=rows)
+
     def is_numeric(self, column: int) -> bool:
         """Whether the column is mostly numbers: a stray word in it is an error, not a reason to skip it."""
         filled = [row.cells[column] for row in self.rows if not is_gap(row.cells[column])]
@@ -170,6 +184,8 @@ class Sheet:
         try:
             stated = re.match(r'"?sep=(.)', text, re.IGNORECASE)
             self.delimiter = stated[1] if stated else max(_DELIMITERS, key=regularity)
+            if not stated and _is_spaced(text, self.delimiter):
+                self.delimiter = " "
             reader = read(self.delimiter)
             return [Row(reader.line_num, cells) for cells in reader]
         except (csv.Error, ValueError) as error:
@@ -231,6 +247,13 @@ class Sheet:
         if not kept:
             raise ProxiqaError(f"{self.path} has a header but no rows")
         return Table(self.path, header[:width], kept, self.delimiter)
+
+
+def _is_spaced(text: str, rival: str) -> bool:
+    """Whether spaces divide the columns: most lines have one, and ``rival`` is absent or only a decimal comma."""
+    rows = [line.strip() for line in text[:20_000].splitlines() if line.strip() and not line.startswith("#")]
+    lines = [re.sub(r"(?<=\d),(?=\d+( |$))", "", line) for line in rows]
+    return not any(rival in line for line in lines) and 2 * sum(" " in line for line in lines) > len(lines)
 
 
 def _tidy(row: Row) -> Row:

@@ -86,8 +86,13 @@ def run(arguments: Sequence[str], *, name: str, timeout: float, folder: Path | N
 
 
 @contextmanager
-def stream(arguments: Sequence[str], *, name: str, timeout: float) -> Iterator[Callable[[int], bytes]]:
-    """Run a program for a block that reads its output piece by piece, to its end. Each piece has the deadline."""
+def stream(
+    arguments: Sequence[str], *, name: str, timeout: float, remarks: list[str]
+) -> Iterator[Callable[[int], bytes]]:
+    """Run a program for a block that reads its output piece by piece, to its end. Each piece has the deadline.
+
+    After the block, ``remarks`` has the lines of its standard error.
+    """
     with TemporaryFile() as complaints, _started(arguments, name, None, complaints) as process:
 
         def read(count: int) -> bytes:
@@ -108,4 +113,8 @@ def stream(arguments: Sequence[str], *, name: str, timeout: float) -> Iterator[C
                 raise _failed(name, process.returncode, complaints.read())
             return data
 
-        yield read
+        try:
+            yield read
+        finally:
+            complaints.seek(0)
+            remarks += complaints.read().decode(errors="replace").splitlines()

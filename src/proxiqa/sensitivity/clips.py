@@ -21,7 +21,7 @@ _VIDEO_SUFFIXES = frozenset({".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".
 
 
 def is_still(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES
+    return path.suffix.lower() in SUFFIXES - _VIDEO_SUFFIXES
 
 
 def find_sources(path: Path) -> dict[str, Path]:
