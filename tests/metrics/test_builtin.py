@@ -1,5 +1,6 @@
 import re
 import subprocess
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from proxiqa import MeanScore, ProxiqaError, load_metric, read_image
 from proxiqa.io import ffmpeg
 from proxiqa.io.images import read_rgb, to_pixels, to_tensor
 from proxiqa.metrics.selection import load_metrics, score_pixels
-from proxiqa.metrics.vmaf import LibvmafMetric
+from proxiqa.metrics.vmaf import LibvmafMetric, run_libvmaf
 from proxiqa.proxies.distortions import jpeg
 
 TOLERANCES = {"vmaf": 0.01, "vmaf_neg": 0.01, "vmaf_v1": 0.01, "ssim": 0.001, "msssim": 0.001, "psnr": 0.001}
@@ -108,3 +109,45 @@ def test_ssim_scores_a_crop_as_it_scores_the_whole_picture():
     whole = metric(reference, distorted).item()
     assert metric.for_crops(128)(*tiles).mean().item() == pytest.approx(whole, abs=0.005)
     assert metric(*tiles).mean().item() < whole - 0.02
+
+
+def test_metrics_in_any_set_and_order_score_as_they_do_alone():
+    reference, distorted = (to_pixels(images)[:1, :80] for images in pairs())
+    metrics = load_metrics("vif,vmaf,vmaf_neg,vmaf_v1")
+    alone = {metric.name: score_pixels([metric], reference, distorted)[metric.name] for metric in metrics}
+    for chosen in (*permutations(metrics, 2), metrics, metrics[::-1]):
+        assert score_pixels(chosen, reference, distorted) == {metric.name: alone[metric.name] for metric in chosen}
+
+
+@pytest.mark.parametrize(
+    ("fits", "fails"), [((1920, 161), (1920, 160)), ((1200, 81), (1200, 80)), ((80, 6012), (80, 6013))]
+)
+def test_the_limits_of_vmaf_v1_are_those_of_libvmaf(fits, fails):
+    def ramp(width, height):
+        return (60 + np.indices((1, height, width, 3))[1:3].sum(axis=0) // 40 % 100).astype(np.uint8)
+
+    metric = load_metric("vmaf_v1")
+    assert metric.can_score(*fits) and run_libvmaf([metric], ramp(*fits), ramp(*fits))[0] > 80
+    assert not metric.can_score(*fails)
+    with pytest.raises(ProxiqaError, match="FFmpeg"):
+        run_libvmaf([metric], ramp(*fails), ramp(*fails))
+    assert metric.can_score(6000, 6000) and not metric.can_score(8000, 6000)
+
+
+def test_a_default_metric_that_cannot_score_is_left_out_and_a_named_one_refused(cli, tmp_path):
+    wide = save(tmp_path / "images/wide.png", np.tile(photo(384, 100), (1, 5, 1)))
+    outcome = cli("score", wide, wide, check=True)
+    assert "vmaf_v1 is left out" in outcome.err and "97.4" in outcome.out
+    assert cli("score", wide, wide, "--metric", "vmaf_v1").refused("too low", "161")
+    save(tmp_path / "images/usual.png", photo())
+    assert cli("evaluate", wide.parent, "--anchor", "jpeg", "--metric", "vmaf_v1", "--out", tmp_path).refused(
+        "wide.png"
+    )
+
+
+def test_score_warns_that_a_flat_reference_hides_noise(cli, tmp_path):
+    flat = np.full((224, 224, 3), 128, np.uint8)
+    noisy = save(tmp_path / "noisy.png", (flat + np.random.default_rng(0).normal(0, 25, flat.shape)).astype(np.uint8))
+    outcome = cli("score", save(tmp_path / "flat.png", flat), noisy, "--metric", "vmaf,vif,vmaf_v1,psnr", check=True)
+    assert "97.4" in outcome.out and "is flat, so vmaf, vif cannot" in outcome.err
+    assert "flat" not in cli("score", save(tmp_path / "a.png", photo(224, 224)), noisy, check=True).err

@@ -17,7 +17,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("reference", metavar="REFERENCE", type=Path, help="an image or a folder")
     parser.add_argument("distorted", metavar="DISTORTED", type=Path, help="an image or a folder")
     parser.add_argument(
-        "--metric", metavar="a,b", help=f"names or YAML files (default: those of {_DEFAULT_METRICS} that fit the size)"
+        "--metric",
+        metavar="a,b",
+        help=f"names or YAML files (default: those of {_DEFAULT_METRICS} that can score the picture)",
     )
     parser.add_argument("--json", action="store_true", help="print a list of objects")
 
@@ -73,10 +75,10 @@ def _json(rows: list[dict[str, Any]]) -> str:
 def run(options: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    from proxiqa.io.images import read_rgb
-    from proxiqa.metrics.selection import load_metrics, score_pixels
+    from proxiqa.io.images import read_rgb, to_tensor
+    from proxiqa.metrics.selection import available_metrics, fitting_metrics, load_metrics, score_pixels
 
-    metrics = load_metrics(options.metric or _DEFAULT_METRICS)
+    metrics = load_metrics(options.metric) if options.metric else available_metrics(_DEFAULT_METRICS)
     names = [metric.name for metric in metrics]
     pairs = _pairs(options.reference, options.distorted)
     rows = []
@@ -84,13 +86,13 @@ def run(options: argparse.Namespace) -> int:
         try:
             reference, distorted = read_rgb(reference_path), read_rgb(distorted_path)
             height, width = reference.shape[:2]
-            fitting = [metric for metric in metrics if options.metric or metric.can_score(width, height)]
+            fitting = metrics if options.metric else fitting_metrics(metrics, width, height, distorted_path)
             scores = {name: batch[0] for name, batch in score_pixels(fitting, reference[None], distorted[None]).items()}
         except ProxiqaError as error:
             report(error, None if str(reference_path) in str(error) else distorted_path)
             continue
-        if left_out := [name for name in names if name not in scores]:
-            warn(f"{distorted_path}: {width}×{height} is too small for {', '.join(left_out)}")
+        if blind := [metric.name for metric in fitting if metric.blind(to_tensor(reference))]:
+            warn(f"{reference_path} is flat, so {', '.join(blind)} cannot see noise on it; go by another metric")
         rows.append(
             {"reference": str(reference_path), "distorted": str(distorted_path), **dict.fromkeys(names), **scores}
         )

@@ -32,11 +32,16 @@ def rank_correlation(x: np.ndarray, y: np.ndarray) -> float:
     return float(_spearman(x, y))
 
 
+def _linear(raw: np.ndarray, mapped: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """PLCC, with the sign of the ranks: a fitted mapping would turn predictions that run the wrong way round."""
+    return np.where(_spearman(raw, truth) < 0, -np.abs(plcc := _pearson(mapped, truth)), plcc)
+
+
 def agreement(raw: np.ndarray, mapped: np.ndarray, truth: np.ndarray) -> Agreement:
     """Rank correlations of the ``raw`` predictions, and the others of those ``mapped`` to the scale of ``truth``."""
     rmse = np.sqrt(np.mean((mapped - truth) ** 2))
     return Agreement(
-        *map(float, (_pearson(mapped, truth), _spearman(raw, truth), stats.kendalltau(raw, truth)[0], rmse))
+        *map(float, (_linear(raw, mapped, truth), _spearman(raw, truth), stats.kendalltau(raw, truth)[0], rmse))
     )
 
 
@@ -50,7 +55,7 @@ def intervals(raw: np.ndarray, mapped: np.ndarray, truth: np.ndarray) -> tuple[A
         rmse = np.sqrt(np.mean((mapped - truth)[picks] ** 2, axis=1))
         samples.append(
             [
-                _pearson(mapped[picks], truth[picks]),
+                _linear(raw[picks], mapped[picks], truth[picks]),
                 _spearman(raw[picks], truth[picks]),
                 _kendall(raw, truth, picks),
                 rmse,

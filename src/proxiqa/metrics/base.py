@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from proxiqa.errors import ProxiqaError
+from proxiqa.errors import ProxiqaError, TooSmallError
 from proxiqa.runtime.plugins import source_digest
 
 
@@ -74,7 +74,7 @@ class Metric(ABC):
 
     def check_size(self, width: int, height: int) -> None:
         if min(width, height) < self.min_size:
-            raise ProxiqaError(
+            raise TooSmallError(
                 f"{width}×{height} is too small for {self.name}, which needs {self.min_size} pixels a side"
             )
 
@@ -84,6 +84,13 @@ class Metric(ABC):
         except ProxiqaError:
             return False
         return True
+
+    def check_available(self) -> None:  # noqa: B027
+        """Raise ``UnavailableError`` if this machine lacks what the metric needs."""
+
+    def blind(self, reference: Tensor) -> Tensor:
+        """N booleans: the references against which the score ignores damage, and so means nothing."""
+        return torch.zeros(len(reference), dtype=torch.bool, device=reference.device)
 
     def for_crops(self, size: int) -> "Metric":
         """The variant that labels square training crops. Most metrics are their own."""

@@ -42,6 +42,13 @@ class Blend(Metric):
         for part in self.parts:
             part.check_size(width, height)
 
+    def check_available(self) -> None:
+        for part in self.parts:
+            part.check_available()
+
+    def blind(self, reference: Tensor) -> Tensor:
+        return torch.stack([part.blind(reference) for part in self.parts]).all(dim=0)
+
     def for_crops(self, size: int) -> Metric:
         blend = copy.copy(self)
         blend.parts = tuple(part.for_crops(size) for part in self.parts)

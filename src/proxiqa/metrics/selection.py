@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from proxiqa.errors import ProxiqaError, first_line
+from proxiqa.errors import ProxiqaError, TooSmallError, UnavailableError, first_line, warn
 from proxiqa.io.images import to_tensor
 from proxiqa.metrics.base import Metric, check_same_size
 from proxiqa.metrics.learned import LearnedMetric
@@ -49,6 +49,41 @@ def load_metrics(names: str) -> list[Metric]:
             raise ProxiqaError(f"the name {metric.name!r} is taken; give that metric another `name`")
         taken.append(metric.name)
     return metrics
+
+
+def available_metrics(names: str) -> list[Metric]:
+    """Those of a list of defaults that this machine can compute, with a warning for each other."""
+    metrics = []
+    for metric in load_metrics(names):
+        try:
+            metric.check_available()
+            metrics.append(metric)
+        except UnavailableError as error:
+            warn(f"{metric.name} is left out: {error}")
+    return metrics
+
+
+def fitting_metrics(metrics: Sequence[Metric], width: int, height: int, subject: object) -> list[Metric]:
+    """Those that can score a picture of this size, with a warning for each other."""
+    fitting = []
+    for metric in metrics:
+        try:
+            metric.check_size(width, height)
+            fitting.append(metric)
+        except ProxiqaError as error:
+            warn(f"{subject}: {metric.name} is left out: {error}")
+    return fitting
+
+
+def insist_on(metrics: Sequence[Metric], width: int, height: int, subject: object) -> None:
+    """Refuse a picture of a set that one of the metrics cannot score, unless it is only a small one."""
+    for metric in metrics:
+        try:
+            metric.check_size(width, height)
+        except TooSmallError:
+            continue
+        except ProxiqaError as error:
+            raise ProxiqaError(f"{subject}: {error}; leave out the image or the metric") from error
 
 
 def score_pixels(metrics: Sequence[Metric], reference: np.ndarray, distorted: np.ndarray) -> dict[str, list[float]]:

@@ -1,21 +1,26 @@
 """VMAF and VIF from libvmaf: a whole batch through one FFmpeg process, each image scored as a still."""
 
 import json
+import re
 from collections.abc import Sequence
 from functools import cached_property
 
 import ffmpeg
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from proxiqa.errors import ProxiqaError
-from proxiqa.io.ffmpeg import require, version, workspace
+from proxiqa.errors import ProxiqaError, TooSmallError
+from proxiqa.io.ffmpeg import lacking, require, version, workspace
 from proxiqa.io.images import to_pixels
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.colour import luma
 
 _MIN_SIZE = 33  # libvmaf crashes at 16 pixels and is unreliable up to 32
+# VIF takes a variance of luma under 2 for no signal, and so do VMAF's other features in effect.
+_FLAT_BLOCK, _FLAT_VARIANCE, _LEAST_DETAIL = 16, 2, 0.02
+_TRIAL = (1, 80, 216, 3)  # a batch that every model can score
 
 
 class LibvmafMetric(Metric):
@@ -28,6 +33,15 @@ class LibvmafMetric(Metric):
     def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
         return run_libvmaf([self], to_pixels(reference), to_pixels(distorted))[0]
 
+    def check_available(self) -> None:
+        run_libvmaf([self], np.zeros(_TRIAL, np.uint8), np.zeros(_TRIAL, np.uint8))
+
+    def blind(self, reference: Tensor) -> Tensor:
+        """A reference that is flat nearly everywhere: any noise on it scores as well as no noise."""
+        planes = luma(reference.float())
+        blocks = F.unfold(planes, _FLAT_BLOCK, stride=_FLAT_BLOCK)
+        return (blocks.var(dim=1) > _FLAT_VARIANCE).float().mean(dim=1) < _LEAST_DETAIL
+
     def identity(self) -> str:
         return f"{super().identity()} {version()}"
 
@@ -35,6 +49,13 @@ class LibvmafMetric(Metric):
 def run_libvmaf(metrics: Sequence[LibvmafMetric], reference: np.ndarray, distorted: np.ndarray) -> list[Tensor]:
     """Each metric's scores for two N×H×W×3 uint8 batches, which must be large enough for all of them."""
     require("libvmaf", "filters")
+    # Of two extractors of one feature libvmaf keeps the first, whatever their options, so features run alone.
+    runs = [[metric for metric in metrics if metric.model], *([metric] for metric in metrics if not metric.model)]
+    scores = {metric: row for run in runs if run for metric, row in zip(run, _run_together(run, reference, distorted))}
+    return [scores[metric] for metric in metrics]
+
+
+def _run_together(metrics: Sequence[LibvmafMetric], reference: np.ndarray, distorted: np.ndarray) -> list[Tensor]:
     options = {"model": "|".join(metric.model for metric in metrics if metric.model)}
     if features := "|".join(metric.feature for metric in metrics if metric.feature):
         options["feature"] = features
@@ -44,7 +65,12 @@ def run_libvmaf(metrics: Sequence[LibvmafMetric], reference: np.ndarray, distort
             for name, frames in (("distorted", distorted), ("reference", reference))  # the order that the filter takes
         ]
         graph = ffmpeg.filter(videos, "libvmaf", log_fmt="json", log_path="scores.json", **options)
-        space.run(graph.output("-", format="null"), megapixels=reference.size / 3e6)
+        try:
+            space.run(graph.output("-", format="null"), megapixels=reference.size / 3e6)
+        except ProxiqaError as error:
+            if missing := re.search(r"(?:model with version: |built-in model: \")([\w.]+)", str(error)):
+                raise lacking(f"the model {missing[1]}") from error
+            raise
         try:
             frames = json.loads((space.folder / "scores.json").read_bytes())["frames"]
             rows = [[float(frame["metrics"][metric.key]) for frame in frames] for metric in metrics]
@@ -91,11 +117,27 @@ class VmafV1(LibvmafMetric):
         self.key = self.name
         self.model = _still_model("vmaf_v1.0.16_3d0h", self.key)
 
+    def blind(self, reference: Tensor) -> Tensor:
+        return Metric.blind(self, reference)  # this model does see noise on a flat reference
+
     def check_size(self, width: int, height: int) -> None:
         if max(width, height) < self._LONG_SIDE or min(width, height) < self.min_size:
-            raise ProxiqaError(
+            raise TooSmallError(
                 f"{width}×{height} is too small for {self.name}, "
                 f"which needs {self._LONG_SIDE} pixels on one side and {self.min_size} on the other"
+            )
+        # Its banding feature sizes a window by the picture. It crashes if its tables are too small for that window,
+        # or if its coarsest scale has fewer rows than half of it.
+        halved = width * height >= 1920 * 1080
+        window = (65 * (width + height) // 6000 + halved) // (1 + halved) | 1
+        if window > 65:
+            raise ProxiqaError(
+                f"{width}×{height} is too large for {self.name}, "
+                f"whose width and height may add up to {12_092 if halved else 6_092} at most"
+            )
+        if height < (least := (window // 2 - 1) * (32 if halved else 16) + 1):
+            raise ProxiqaError(
+                f"{width}×{height} is too low for {self.name}, which needs a height of about {least} at that width"
             )
 
 
