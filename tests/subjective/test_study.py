@@ -10,6 +10,7 @@ from support import photo, reference_data, rows, save
 from proxiqa import load_metric, read_image
 from proxiqa.io.images import decode, encode
 from proxiqa.reports.tables import write_csv
+from proxiqa.subjective.columns import Layout
 from proxiqa.subjective.study import Study
 
 CODEC = '</script>+a,"b'
@@ -141,7 +142,7 @@ def test_windows_paths_are_found_and_missing_images_listed(cli, tmp_path):
 
 def test_the_nncd_sheet_as_published(cli, tmp_path):
     sheet = reference_data("nncd-iqa/MOS_scores_sorted.xlsx")
-    for stimulus in Study(sheet).stimuli:  # stand-ins for the images, whose quality follows the score
+    for stimulus in Study(sheet, Layout()).stimuli:  # stand-ins for the images, whose quality follows the score
         rgb = np.roll(photo(48, 48), int(stimulus.content), axis=0)
         save(tmp_path / f"originals/kodim{int(stimulus.content):02}.png", rgb)
         save(tmp_path / stimulus.name, decode(encode(rgb, "JPEG", quality=int(stimulus.mos))))

@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from proxiqa.cli.common import (
     add_codec_arguments,
@@ -16,6 +16,7 @@ from proxiqa.errors import ProxiqaError, warn
 from proxiqa.reports.tables import plain, write_csv
 
 if TYPE_CHECKING:
+    from proxiqa.subjective.columns import Layout
     from proxiqa.subjective.study import Study
 
 _DEFAULT_METRICS = "psnr,ssim,msssim,vif,nlpd,vmaf,vmaf_neg,vmaf_v1"
@@ -25,16 +26,44 @@ def _rates(text: str) -> list[float]:
     return sorted({positive_number(part) for part in text.split(",")})
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _add_layout_arguments(parser: argparse.ArgumentParser, *more_roles: str) -> Any:
+    group = parser.add_argument_group("the sheet's layout, where it is not the usual one")
+    for role in ("stimulus", "reference", "score", "codec", "level", *more_roles):
+        group.add_argument(f"--{role}-column", metavar="NAME")
+    group.add_argument("--header", type=_names, default=(), metavar="a,b", help="names for a sheet without a header")
+    group.add_argument("--gap", metavar="MARKER", help="what stands for a missing score, such as --gap=-1; or none")
+    add_encoding_argument(parser)
+    return group
+
+
+def _layout(options: argparse.Namespace) -> "Layout":
+    from proxiqa.subjective.columns import Layout
+
+    named = {name.removesuffix("_column"): value for name, value in vars(options).items() if name.endswith("_column")}
+    return Layout(
+        options.encoding, **named, ratings=getattr(options, "columns", ()), gap=options.gap, header=options.header
+    )
+
+
 def _add_study_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "sheet", metavar="SHEET", type=Path, help="CSV or xlsx with distorted, reference and mos; or NNCD-IQA's"
+        "sheet",
+        metavar="SHEET",
+        type=Path,
+        help="CSV or xlsx with distorted, reference and mos; or a public data set's",
     )
     parser.add_argument("--images", type=Path, metavar="DIR", help="where the images are (default: beside the sheet)")
     parser.add_argument(
         "--references", type=Path, metavar="DIR", help="where the references are (default: with the images)"
     )
     parser.add_argument("--skip-missing", action="store_true", help="list missing images and go on without their rows")
-    add_encoding_argument(parser)
+    direction = _add_layout_arguments(parser).add_mutually_exclusive_group()
+    direction.add_argument("--lower-is-better", action="store_true", default=None, help="default: as the data run")
+    direction.add_argument("--higher-is-better", action="store_false", default=None, dest="lower_is_better")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +79,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument("ratings", metavar="RATINGS", type=Path, nargs="+", help="CSV or xlsx files, long or wide")
     command.add_argument("--out", required=True, type=Path, metavar="CSV")
     command.add_argument("--no-screening", action="store_true", help="keep every observer")
-    add_encoding_argument(command)
+    _add_layout_arguments(command, "observer").add_argument(
+        "--ratings", dest="columns", type=_names, default=(), metavar="a,b*", help="a wide sheet's columns of ratings"
+    )
+    direction = command.add_mutually_exclusive_group()
+    direction.add_argument("--lower-is-better", action="store_true", help="call the means dmos, not mos")
+    direction.add_argument("--higher-is-better", action="store_false", dest="lower_is_better", help="the default")
 
     command = add_subcommand(commands, correlate)
     _add_study_arguments(command)
@@ -67,9 +101,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--out", required=True, type=Path, metavar="DIR", help="for metric.safetensors and the held-out report"
     )
     command.add_argument("--name", help="the metric's name in results (default: the network's)")
-    command.add_argument(
-        "--lower-is-better", action="store_true", help="for scores such as DMOS; a column dmos implies it"
-    )
     for name, default, meaning in (
         ("folds", 4, "of the cross-validation"),
         ("steps", 1000, "for each fold and for the final network"),
@@ -109,7 +140,7 @@ def mos(options: argparse.Namespace) -> None:
     from proxiqa.subjective.mos import mean_opinion, read_ratings, rejected_observers
 
     check_outputs([options.out], options.ratings)
-    ratings = read_ratings(options.ratings, options.encoding)
+    ratings = read_ratings(options.ratings, _layout(options))
     rejected = rejected_observers(ratings.scores) & (not options.no_screening)
     if rejected.all():
         raise ProxiqaError("the screening rejects every observer; check the ratings, or add --no-screening")
@@ -119,16 +150,20 @@ def mos(options: argparse.Namespace) -> None:
     ]
     if unrated := [row[0] for row in rows if not row[4]]:
         warn(f"no rating is left for {', '.join(unrated)}")
-    write_csv(options.out, ["stimulus", "mos", "std", "ci95", "observers", *ratings.traits], rows)
+    write_csv(
+        options.out,
+        ["stimulus", "dmos" if options.lower_is_better else "mos", "std", "ci95", "observers", *ratings.traits],
+        rows,
+    )
     names = ", ".join(name for name, out in zip(ratings.observers, rejected) if out) or "none"
     print(f"{options.out}: {len(rows)} stimuli, {len(ratings.observers)} observers; rejected: {names}")
 
 
-def _report(study: "Study", scores: dict, folder: Path) -> None:
+def _report(study: "Study", scores: dict, rises: dict[str, bool], folder: Path) -> None:
     from proxiqa.subjective.correlation import correlate
     from proxiqa.subjective.report import overall_table, write_results
 
-    found = correlate(study.stimuli, scores)
+    found = correlate(study.stimuli, scores, rises)
     page = write_results(folder, study, scores, found)
     print(f"{plain(*overall_table(found))}\nreport: {page}")
 
@@ -137,12 +172,12 @@ def _open_study(options: argparse.Namespace) -> "Study":
     from proxiqa.subjective.study import Study
 
     check_outputs([options.out / "scores.csv", options.out / "correlations.csv"], [options.sheet])
-    return Study(options.sheet, options.encoding)
+    return Study(options.sheet, _layout(options))
 
 
 def correlate(options: argparse.Namespace) -> None:
     """Measure how well metrics follow a sheet's scores."""
-    from proxiqa.metrics.selection import load_metrics
+    from proxiqa.metrics.selection import available_metrics, load_metrics
     from proxiqa.subjective.correlation import score_stimuli
 
     study = _open_study(options)
@@ -153,13 +188,20 @@ def correlate(options: argparse.Namespace) -> None:
         if options.metric or options.images
         else study.score_columns()
     )
-    metrics = load_metrics(options.metric or _DEFAULT_METRICS) if options.metric or not columns else []
+    metrics = load_metrics(options.metric) if options.metric else [] if columns else available_metrics(_DEFAULT_METRICS)
     if both := set(columns) & {metric.name for metric in metrics}:
         raise ProxiqaError(f"{both.pop()} is both a --column and a --metric; rename the column")
     if metrics:
         study.locate(options.images, options.references, options.skip_missing)
     scores = {name: study.column(name) for name in columns}
-    _report(study, {**scores, **(score_stimuli(study.stimuli, metrics) if metrics else {})}, options.out)
+    higher = {} if options.lower_is_better is None else {metric.name: metric.higher_is_better for metric in metrics}
+    rises = {name: better != options.lower_is_better for name, better in higher.items()}
+    _report(
+        study,
+        {**scores, **(score_stimuli(study.stimuli, metrics, bool(options.metric)) if metrics else {})},
+        rises,
+        options.out,
+    )
 
 
 def fit(options: argparse.Namespace) -> None:
@@ -170,6 +212,7 @@ def fit(options: argparse.Namespace) -> None:
 
     from proxiqa.metrics.learned import MAX_WIDTH
     from proxiqa.runtime.devices import check_device
+    from proxiqa.subjective.direction import lower_is_better
     from proxiqa.subjective.fitting import Settings, Trainer, assign_folds
 
     path = options.out / "metric.safetensors"
@@ -181,7 +224,11 @@ def fit(options: argparse.Namespace) -> None:
     study = _open_study(options)
     study.locate(options.images, options.references, options.skip_missing)
     options.name = options.name or options.network
-    options.lower_is_better |= study.lower_is_better
+    reason = "as given"
+    if options.lower_is_better is None:
+        options.lower_is_better, correlation = lower_is_better(study.stimuli)
+        reason = f"since their rank correlation with the squared error is {correlation:+.2f}"
+    print(f"{'lower' if options.lower_is_better else 'higher'} is better in the sheet's scores, {reason}")
     settings = Settings(**{field.name: getattr(options, field.name) for field in fields(Settings)})
     folds = assign_folds(study.stimuli, options.folds, options.seed)
     trainer = Trainer(study.stimuli, settings)
@@ -194,7 +241,8 @@ def fit(options: argparse.Namespace) -> None:
         ["distorted", "reference", "fold"],
         ([each.name, each.content, fold + 1] for each, fold in zip(study.stimuli, folds)),
     )
-    _report(study, {f"{options.name} (held out)": held_out}, options.out)
+    column = f"{options.name} (held out)"
+    _report(study, {column: held_out}, {column: True}, options.out)  # it predicts the scores themselves
     print(f"metric: {path}")
 
 

@@ -1,7 +1,7 @@
 """Raw ratings to mean opinion scores, after the observer screening of ITU-R BT.500."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
@@ -9,8 +9,8 @@ from statistics import fmean
 import numpy as np
 
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.io.sheets import Sheet, Table, is_number, key
-from proxiqa.subjective.columns import BOOKKEEPING, OBSERVER, RATING, STIMULUS, TRAITS
+from proxiqa.subjective.columns import Layout
+from proxiqa.subjective.votes import read_votes
 
 
 @dataclass(frozen=True)
@@ -23,57 +23,14 @@ class Ratings:
     traits: dict[str, dict[str, str]]
 
 
-def _read_table(path: Path, encoding: str | None) -> Table:
-    sheet = Sheet(path, encoding)
-    names = {key(name) for name in (*STIMULUS, *OBSERVER)}
-
-    def is_wide_header(cells: list[str]) -> bool:
-        filled = [cell for cell in cells if cell]
-        return len(filled) > 2 and (bool(names & set(map(key, filled))) or not any(map(is_number, filled)))
-
-    table = sheet.with_columns(OBSERVER, STIMULUS, RATING) or sheet.table(is_wide_header)
-    if table is None:
-        raise ProxiqaError(
-            f"{path} has no header: give it observer, stimulus and score, or stimulus and a column an observer"
-        )
-    return table
-
-
-def _votes(table: Table, traits: dict[str, dict[str, str]]) -> Iterator[tuple[str, str, float]]:
-    """Each stimulus, observer and score of a long table, or of a wide one either way round."""
-    observer, stimulus, rating = table.find(OBSERVER), table.find(STIMULUS), table.find(RATING)
-    if observer is None and stimulus is None:
-        stimulus = next(column for column in range(len(table.header)) if any(table.texts(column, gaps=True)))
-    described = {name: table.find(names) for name, names in TRAITS.items()}
-    for name, column in described.items():
-        if column is not None and stimulus is not None:
-            traits.setdefault(name, {}).update(zip(table.texts(stimulus), table.labels(column, gaps=True)))
-    if observer is not None and stimulus is not None:
-        yield from zip(table.texts(stimulus), table.texts(observer), table.numbers(table.need(RATING), gaps=True))
-        return
-    if rating is not None:
-        raise ProxiqaError(f"{table.path} has a column {table.header[rating]}, so it needs both observer and stimulus")
-    own = observer if stimulus is None else stimulus
-    assert own is not None
-    for column, name in enumerate(table.header):
-        if column == own or column in described.values():
-            continue
-        if key(name) in BOOKKEEPING or not table.is_numeric(column):
-            if any(table.texts(column, gaps=True)):
-                warn(f"{table.path}: column {column + 1} ({name}) is not read as ratings")
-            continue
-        for label, score in zip(table.texts(own), table.numbers(column, gaps=True)):
-            yield (name, label, score) if stimulus is None else (label, name, score)
-
-
-def read_ratings(paths: Sequence[Path], encoding: str | None = None) -> Ratings:
+def read_ratings(paths: Sequence[Path], layout: Layout) -> Ratings:
     """An observer's repeated ratings of a stimulus are averaged."""
     traits: dict[str, dict[str, str]] = {}
     stimuli: dict[str, str] = {}
     observers: dict[str, str] = {}
     votes = defaultdict(list)
     for path in paths:
-        for stimulus, observer, score in _votes(_read_table(path, encoding), traits):
+        for stimulus, observer, score in read_votes(path, layout, traits):
             stimulus = stimuli.setdefault(stimulus.casefold().replace("\\", "/"), stimulus)
             if not np.isnan(score):
                 votes[stimulus, observers.setdefault(observer.casefold(), observer)].append(score)

@@ -22,8 +22,12 @@ def _number(value: float) -> str:
 
 
 def overall_table(found: list[Correlation]) -> tuple[list[str], list[list[str]]]:
-    rows = [[each.metric, *map(_number, each.value), str(each.stimuli)] for each in found if each.by == "all"]
-    return ["metric", *_NAMES, "stimuli"], rows
+    rows = [
+        [each.metric, *map(_number, each.value), str(each.stimuli), "rising" if each.rising else "falling"]
+        for each in found
+        if each.by == "all"
+    ]
+    return ["metric", *_NAMES, "stimuli", "taken as"], rows
 
 
 def _scatter(study: Study, name: str, values: np.ndarray) -> Figure:

@@ -11,12 +11,12 @@ import numpy as np
 from proxiqa.errors import ProxiqaError, warn
 from proxiqa.io.files import walk
 from proxiqa.io.images import SUFFIXES, read_rgb
-from proxiqa.io.sheets import Sheet, Table, is_number, key, to_number
+from proxiqa.io.sheets import is_number, to_number
 from proxiqa.metrics.base import check_same_size
-from proxiqa.subjective.columns import BOOKKEEPING, CODEC, LEVEL, MOS, REFERENCE, STIMULUS
+from proxiqa.subjective.columns import CODEC, LEVEL, MOS, REFERENCE, STIMULUS, Layout, is_bookkeeping
+from proxiqa.subjective.gaps import without_gaps
+from proxiqa.subjective.score_sheets import implied_traits, read_scores
 
-# In NNCD-IQA's names, `rate` numbers the level where there is one, and `quality` otherwise.
-_NNCD_NAME = re.compile(r"(?:.*/)?([^/]+)/rec_im_(\d+)_quality_(\d+)(?:_rate_(\d+))?_[^/]*", re.IGNORECASE)
 _UNRELATED_MSE = 255**2 / 10**1.4  # a PSNR of 14 dB
 
 
@@ -25,7 +25,7 @@ class Stimulus:
     row: int
     name: str
     mos: float
-    #: The reference's file name or, in NNCD-IQA, its number.
+    #: The reference's file name or, where the stimulus's name implies it, its stem or number.
     content: str
     codec: str
     level: str
@@ -45,11 +45,15 @@ class Stimulus:
 
 
 class Study:
-    def __init__(self, path: Path, encoding: str | None = None) -> None:
-        self.table = table = _read(path, encoding)
-        mos = table.need(MOS)
-        self.lower_is_better = key(table.header[mos]) == "dmos"
-        self._roles = [table.find(names) for names in (STIMULUS, REFERENCE, CODEC, LEVEL)]
+    def __init__(self, path: Path, layout: Layout) -> None:
+        table = read_scores(path, layout)
+        mos = table.need(layout.names("score", MOS))
+        if not layout.score and len(rivals := [name for name in MOS if table.find([name]) is not None]) > 1:
+            warn(f"{path}: of {' and '.join(rivals)}, {rivals[0]} is taken for the scores; --score-column chooses")
+        self.table = table = without_gaps(table, [mos], layout.gap)
+        self._gap = layout.gap
+        roles = {"stimulus": STIMULUS, "reference": REFERENCE, "codec": CODEC, "level": LEVEL}
+        self._roles = [layout.find(table, role, names) for role, names in roles.items()]
         names, *traits = (
             [""] * len(table.rows) if column is None else table.labels(column, gaps=True) for column in self._roles
         )
@@ -60,11 +64,14 @@ class Study:
             if np.isnan(score):
                 warn(f"{path}, line {table.rows[row].line}: there is no {table.header[mos]}, so the row is left out")
                 continue
-            match = _NNCD_NAME.fullmatch(name)
-            implied = (match[2], match[1], match[4] or match[3]) if match else ("", "", "")
-            content, codec, level = (given or fallback for given, fallback in zip(stated, implied))
+            content, codec, level = (given or implied for given, implied in zip(stated, implied_traits(name)))
             level = f"{to_number(level):g}" if is_number(level) else level
             self.stimuli.append(Stimulus(row, name, score, content.replace("\\", "/"), codec, level))
+        # CID22 lists each original too, with a score that nobody gave.
+        rated = [each for each in self.stimuli if (each.name, each.codec.casefold()) != (each.content, "reference")]
+        if len(rated) < len(self.stimuli):
+            warn(f"{path}: {len(self.stimuli) - len(rated)} rows are the references themselves, and are left out")
+        self.stimuli = rated
         #: Why stimuli were left out.
         self.missing: list[str] = []
 
@@ -73,17 +80,21 @@ class Study:
         return [
             name
             for column, name in enumerate(self.table.header)
-            if column not in self._roles and key(name) not in BOOKKEEPING and self.table.is_numeric(column)
+            if column not in self._roles and not is_bookkeeping(name) and self.table.is_numeric(column)
         ]
 
     def column(self, name: str) -> np.ndarray:
-        values = self.table.numbers(self.table.need([name]), gaps=True, infinite=True)
+        column = self.table.need([name])
+        values = without_gaps(self.table, [column], self._gap or "none").numbers(column, gaps=True, infinite=True)
         return values[[stimulus.row for stimulus in self.stimuli]]
 
     def locate(self, images: Path | None, references: Path | None, skip_missing: bool) -> None:
         """Find every stimulus's two files, by default beside the sheet."""
         if self._roles[0] is None or not all(stimulus.content for stimulus in self.stimuli):
-            raise ProxiqaError(f"{self.table.path} must name each row's images, in the columns distorted and reference")
+            raise ProxiqaError(
+                f"{self.table.path} must name each row's images, in the columns distorted and reference, "
+                "or in those that --stimulus-column and --reference-column name"
+            )
         folder = _Folder(images or self.table.path.parent)
         originals = _Folder(references) if references else folder
         found = []
@@ -105,22 +116,6 @@ class Study:
                 "check --images and --references, or add --skip-missing"
             )
         self.stimuli = found
-
-
-def _read(path: Path, encoding: str | None) -> Table:
-    def is_header(cells: list[str]) -> bool:
-        return sum(map(bool, cells)) > 1 and any(key(cell) in MOS for cell in cells)
-
-    def is_scored_image(cells: list[str]) -> bool:
-        return len(cells) == 2 and cells[0].lower().endswith(tuple(SUFFIXES))
-
-    sheet = Sheet(path, encoding)
-    table = sheet.table(is_header) or sheet.headless(is_scored_image, ["distorted", "mos"])
-    if table is None:
-        raise ProxiqaError(
-            f"{path} has no header with a column mos, nor rows of an image and its score as NNCD-IQA has"
-        )
-    return table
 
 
 def _parts(name: str) -> tuple[str, ...]:
