@@ -65,3 +65,13 @@ def test_the_summary_leaves_undefined_values_out_and_agrees_with_scipy():
     assert (summary.mean, summary.std) == pytest.approx((stats.tmean(values), stats.tstd(values)))
     interval = stats.bootstrap([values], stats.tmean, method="percentile", random_state=0).confidence_interval
     assert (summary.low, summary.high) == pytest.approx(interval, abs=0.15)
+
+
+def test_a_cubic_that_leaves_a_saturating_curve_is_flagged():
+    saturating = [(0.1 * 2**step, 100 - 30 * 0.3**step) for step in range(8)]
+    other = [(0.2 * 1.8**step, 100 - 9 * 0.36**step) for step in range(8)]
+    by_pchip, by_cubic = (bd_rate(saturating, other, VMAF, method) for method in ("pchip", "cubic"))
+    assert abs(by_cubic.value - by_pchip.value) > 20
+    assert (by_pchip.flags, by_cubic.flags) == (set(), {"cubic does not follow its points"})
+    smooth = [(0.1 * 2**step, 25 + 3 * step + 0.1 * step**2) for step in range(6)]
+    assert not bd_rate(smooth, scaled(smooth, 0.9), PSNR, "cubic").flags

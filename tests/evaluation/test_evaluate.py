@@ -227,3 +227,18 @@ def test_a_vmaf_gain_is_questioned_unless_neg_shares_it(neg_gain, warned):
 def test_mistakes(cli, images, tmp_path, arguments, words):
     assert cli("evaluate", images, *arguments.split(), "--out", tmp_path / "out").refused(words)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_model_is_set_against_the_best_anchor_of_each_metric(cli, command, out, page, tmp_path):
+    cli(*command, "--baseline", "webp", "--out", tmp_path, check=True)
+    against = {
+        anchor: {row["metric"]: float(row["bd_rate"]) for row in rows(folder / "bd_rate.csv") if CODEC in row["codec"]}
+        for anchor, folder in (("jpeg", out), ("webp", tmp_path))
+    }
+    page.goto((out / "report.html").as_uri())
+    for row in rows(out / "bd_rate_best_anchor.csv"):
+        expected = max((rates[row["metric"]], anchor) for anchor, rates in against.items())
+        assert (float(row["bd_rate"]), row["anchor"]) == expected
+        assert f"({row['anchor']})" in (out / "bd_rate.md").read_text() and row["anchor"] in page.inner_text(
+            "#best-anchor"
+        )

@@ -53,7 +53,7 @@ def add_encoding_argument(parser: argparse.ArgumentParser) -> None:
 
 def add_codec_arguments(parser: argparse.ArgumentParser) -> None:
     curve = "one codec: a variable-rate model, several fixed-rate ones, or a sweep's folder; may be repeated"
-    anchors = "of jpeg, jpeg444, jpeg2000, hevc420, hevc444, avif, webp, jxl, vvc"
+    anchors = "of jpeg, jpeg444, jpeg2000, hevc420, hevc444, avif, avif420, avif-iq, avif-sharp, webp, jxl, vvc"
     parser.add_argument("--model", action="append", default=[], metavar="NAME=MODEL[,MODEL...]", help=curve)
     parser.add_argument("--anchor", action="append", default=[], metavar="a,b", help=anchors)
     parser.add_argument("--cache", type=Path, metavar="DIR", help="default: $PROXIQA_CACHE, or ~/.cache/proxiqa")

@@ -12,9 +12,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="FOLDER", type=Path, help="the test images")
     add_codec_arguments(parser)
     parser.add_argument("--baseline", metavar="NAME", help="the codec that BD-rates are against (default: the first)")
-    parser.add_argument(
-        "--metric", default=_DEFAULT_METRICS, metavar="a,b", help="names or YAML files (default: %(default)s)"
-    )
+    parser.add_argument("--metric", metavar="a,b", help=f"names or YAML files (default: {_DEFAULT_METRICS})")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="the folder for the results")
     parser.add_argument(
         "--curve", action="append", default=[], metavar="[NAME=]JSON", help="a curve in CompressAI's format to overlay"
@@ -32,12 +30,12 @@ def run(options: argparse.Namespace) -> int:
     from proxiqa.evaluation.published import read_curve
     from proxiqa.evaluation.selection import load_coders
     from proxiqa.io.images import find_images
-    from proxiqa.metrics.selection import load_metrics
+    from proxiqa.metrics.selection import available_metrics, load_metrics
 
     # An earlier evaluation's figures are not test images, should its results lie inside the folder.
     figures = options.out.resolve() / "figures"
     images = [path for path in find_images(options.folder) if not path.resolve().is_relative_to(figures)]
-    metrics = load_metrics(options.metric)
+    metrics = load_metrics(options.metric) if options.metric else available_metrics(_DEFAULT_METRICS)
     overlays = [read_curve(argument, [metric.name for metric in metrics]) for argument in options.curve]
     evaluation = evaluate(
         images,
@@ -50,6 +48,7 @@ def run(options: argparse.Namespace) -> int:
         overlays=overlays,
         method=options.method,
         workers=options.workers,
+        insist=bool(options.metric),
     )
     print(evaluation.summary())
     if options.wandb:

@@ -1,4 +1,4 @@
-"""Classical codecs, each set up for a still picture and for fidelity. docs/evaluation.md gives the reasons."""
+"""Classical codecs, each set up for a still picture and most for fidelity. docs/evaluation.md gives the reasons."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from proxiqa.errors import ProxiqaError
 from proxiqa.evaluation.coders import Coder
 from proxiqa.evaluation.ycbcr import from_planar, to_planar
 from proxiqa.io import images
-from proxiqa.io.ffmpeg import require, workspace
+from proxiqa.io.ffmpeg import lacking, require, workspace
 from proxiqa.io.ffmpeg import version as ffmpeg_version
 
 _ENCODER_SLOWNESS = 100  # an encoder may take this many times longer over a pixel than a filter does
@@ -22,6 +22,7 @@ _LEAST_VIDEO_SIDE = 64
 
 @dataclass
 class _Anchor(Coder):
+    is_anchor = True
     name: str
     description: str
     settings: Sequence[float]
@@ -64,6 +65,8 @@ class _FfmpegAnchor(_Anchor):
     pixel_format: str
     #: FFmpeg's muxer and demuxer for the bare stream.
     formats: tuple[str, str]
+    #: The radius and the strength of an unsharp mask on luma, before the encoder.
+    sharpening: tuple[float, float] | None = None
 
     def _padded(self, width: int, height: int) -> tuple[int, int]:
         if self.pixel_format == "rgb24":
@@ -74,7 +77,11 @@ class _FfmpegAnchor(_Anchor):
     def encode(self, rgb: np.ndarray, setting: float) -> bytes:
         width, height = self._padded(rgb.shape[1], rgb.shape[0])
         rgb = np.pad(rgb, ((0, height - rgb.shape[0]), (0, width - rgb.shape[1]), (0, 0)), mode="edge")
-        frame = rgb.tobytes() if self.pixel_format == "rgb24" else to_planar(rgb, "420" in self.pixel_format)
+        frame = (
+            rgb.tobytes()
+            if self.pixel_format == "rgb24"
+            else to_planar(rgb, "420" in self.pixel_format, self.sharpening)
+        )
         with workspace() as space:
             source = space.raw("frame", frame, width, height, self.pixel_format)
             graph = source.output("-", vcodec=self.encoder, format=self.formats[0], threads=1, **self.options(setting))
@@ -93,7 +100,8 @@ class _FfmpegAnchor(_Anchor):
         return from_planar(frame, *padded, "420" in self.pixel_format)[:height, :width]
 
     def identity(self, setting: float) -> str:
-        return f"{self.encoder} {self.pixel_format} {self.options(setting)} {__version__} {ffmpeg_version()}"
+        source = self.pixel_format + f" {self.sharpening}" * bool(self.sharpening)
+        return f"{self.encoder} {source} {self.options(setting)} {__version__} {ffmpeg_version()}"
 
 
 def _jpeg(chroma: str) -> _Anchor:
@@ -122,6 +130,29 @@ def _hevc(chroma: str) -> _Anchor:
     )
 
 
+def _avif(
+    name: str,
+    chroma: str = "444",
+    tune: str = "psnr",
+    settings: Sequence[float] = (59, 53, 46, 38, 30, 22, 14, 8),
+    sharpening: tuple[float, float] | None = None,
+) -> _Anchor:
+    tuning = {"tune": tune} if tune == "psnr" else {"aom-params": f"tune={tune}"}  # FFmpeg's option predates iq
+    mask = f"after an unsharp mask on luma of radius {sharpening[0]} and {sharpening[1]:.0%}, " if sharpening else ""
+    return _FfmpegAnchor(
+        name,
+        f"{mask}libaom, all-intra, speed 5, tune {tune}, 10-bit {':'.join(chroma)}, the AV1 payload without its box; "
+        "the setting is the CRF",
+        settings,
+        (1, 63, 1),
+        lambda crf: {"crf": int(crf), "b:v": 0, "usage": "allintra", "cpu-used": 5, **tuning, "still-picture": 1},
+        "libaom-av1",
+        f"yuv{chroma}p10le",
+        ("obu", "obu"),
+        sharpening,
+    )
+
+
 _ANCHORS = (
     _jpeg("4:2:0"),
     _jpeg("4:4:4"),
@@ -142,16 +173,10 @@ _ANCHORS = (
     ),
     _hevc("420"),
     _hevc("444"),
-    _FfmpegAnchor(
-        "avif",
-        "libaom, all-intra, speed 5, tune psnr, 10-bit 4:4:4, the AV1 payload without its box; the setting is the CRF",
-        (59, 53, 46, 38, 30, 22, 14, 8),
-        (1, 63, 1),
-        lambda crf: {"crf": int(crf), "b:v": 0, "usage": "allintra", "cpu-used": 5, "tune": "psnr", "still-picture": 1},
-        "libaom-av1",
-        "yuv444p10le",
-        ("obu", "obu"),
-    ),
+    _avif("avif"),
+    _avif("avif420", chroma="420"),
+    _avif("avif-iq", tune="iq", settings=(62, 57, 50, 42, 33, 24, 16, 9)),
+    _avif("avif-sharp", sharpening=(4, 0.2)),
     _PillowAnchor(
         "webp",
         "libwebp, method 6, 4:2:0; the setting is the quality",
@@ -190,4 +215,8 @@ def load_anchor(name: str) -> Coder:
     anchor = ANCHORS[name]
     if isinstance(anchor, _FfmpegAnchor):
         require(anchor.encoder, "encoders")
+        try:
+            anchor.encode(np.zeros((8, 8, 3), np.uint8), anchor.settings[0])
+        except ProxiqaError as error:  # an older encoder refuses an option or the depth
+            raise lacking(f"a {anchor.encoder} that can make {name} ({error})") from error
     return anchor

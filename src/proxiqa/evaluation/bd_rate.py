@@ -14,6 +14,7 @@ Curve = Iterable[tuple[float, float]]
 
 _LEAST_POINTS = {"pchip": 2, "cubic": 4}
 _SMALL_OVERLAP = 0.5  # of the shorter curve's span of scores
+_STRAY = 0.05  # the mean distance of a cubic from its points' PCHIP, in the logarithm of the rate
 _RESAMPLES = 2000
 
 
@@ -56,6 +57,16 @@ def _rising(curve: Curve, metric: Metric, flags: set[str]) -> np.ndarray:
     return np.array(kept).reshape(-1, 2).T
 
 
+def _cubic_strays(rates: np.ndarray, scores: np.ndarray, span: np.ndarray) -> bool:
+    """Whether the polynomial turns back or leaves its points within ``span``, as it does where a score saturates."""
+    from scipy.interpolate import pchip_interpolate
+
+    cubic = np.polynomial.Polynomial.fit(scores, np.log(rates), 3)(span)
+    return bool(
+        np.diff(cubic).min() < 0 or np.abs(cubic - pchip_interpolate(scores, np.log(rates), span)).mean() > _STRAY
+    )
+
+
 def bd_rate(baseline: Curve, test: Curve, metric: Metric, method: str = "pchip") -> BdRate:
     """Negative when ``test`` needs fewer bits than ``baseline``."""
     import bjontegaard  # it imports pyplot, which takes a while
@@ -64,11 +75,13 @@ def bd_rate(baseline: Curve, test: Curve, metric: Metric, method: str = "pchip")
     curves = [_rising(curve, metric, flags) for curve in (baseline, test)]
     if min(curve.shape[1] for curve in curves) < _LEAST_POINTS[method]:
         return BdRate(math.nan, frozenset({*flags, "too few points"}))
-    overlap = min(scores[-1] for _, scores in curves) - max(scores[0] for _, scores in curves)
-    if overlap <= 0:
+    low, high = max(scores[0] for _, scores in curves), min(scores[-1] for _, scores in curves)
+    if high <= low:
         return BdRate(math.nan, frozenset({*flags, "no overlap"}))
-    if overlap < _SMALL_OVERLAP * min(np.ptp(scores) for _, scores in curves):
+    if high - low < _SMALL_OVERLAP * min(np.ptp(scores) for _, scores in curves):
         flags.add("small overlap")
+    if method == "cubic" and any(_cubic_strays(rates, scores, np.linspace(low, high, 100)) for rates, scores in curves):
+        flags.add("cubic does not follow its points")
     value = bjontegaard.bd_rate(*curves[0], *curves[1], method=method, require_matching_points=False, min_overlap=0)
     return BdRate(float(value) if math.isfinite(value) else math.nan, frozenset(flags))
 

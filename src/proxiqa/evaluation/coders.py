@@ -25,6 +25,8 @@ class Coder(ABC):
     settings: Sequence[float]
     #: The lowest and highest setting and the step between settings, if there are more than those of the curve.
     dial: tuple[float, float, float] | None = None
+    #: Whether it is a classical codec, which models are measured against.
+    is_anchor = False
 
     @abstractmethod
     def encode(self, rgb: np.ndarray, setting: float) -> bytes: ...

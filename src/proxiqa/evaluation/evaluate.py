@@ -15,6 +15,7 @@ from proxiqa.evaluation.published import MeanCurve
 from proxiqa.evaluation.report import write_report
 from proxiqa.evaluation.results import Results
 from proxiqa.metrics.base import Metric
+from proxiqa.metrics.selection import insist_on
 from proxiqa.reports.tables import plain
 
 
@@ -28,8 +29,12 @@ class Evaluation(NamedTuple):
     def summary(self) -> str:
         """The table for a terminal, and where the rest is."""
         lines = [plain(*self.results.table())] * bool(self.results.compared)
+        if self.results.against_best:
+            lines.append("\n" + plain(*self.results.best_table()))
         if self.results.remarks():
-            lines.append("† some points or images were left out, or the curves overlap little; see the report")
+            lines.append(
+                "† points or images were left out, the curves overlap little, or a cubic strays; see the report"
+            )
         return "\n".join([*lines, f"report: {self.report}"])
 
 
@@ -45,8 +50,12 @@ def evaluate(
     overlays: Sequence[MeanCurve] = (),
     method: str = "pchip",
     workers: int | None = None,
+    insist: bool = False,
 ) -> Evaluation:
-    """Measure every codec on every image, which is named by its path below ``root``, and write it all to ``folder``."""
+    """Measure every codec on every image, which is named by its path below ``root``, and write it all to ``folder``.
+
+    An image that a metric cannot score is left out for that metric. With ``insist``, only a small one is.
+    """
     names = [coder.name for coder in coders]
     if baseline is not None and baseline not in names:
         raise ProxiqaError(f"the baseline {baseline!r} is not among the codecs ({', '.join(names)})")
@@ -54,6 +63,12 @@ def evaluate(
         images = [image.absolute() for image in images]
         root = Path(commonpath([image.parent for image in images]))
     sources, skipped = survey(images, root, workers)
+    if insist:
+        for source in sources:
+            insist_on(metrics, source.width, source.height, source.path)
+        for metric in metrics:
+            if not any(metric.can_score(source.width, source.height) for source in sources):
+                metric.check_size(sources[0].width, sources[0].height)
     folder.mkdir(parents=True, exist_ok=True)  # now, so that a bad folder does not cost the whole wait
     results = Results(coders, metrics, measure(coders, sources, metrics, store, workers), baseline or names[0], method)
     crops = matched_crops(coders, sources, store, workers)

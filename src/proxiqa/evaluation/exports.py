@@ -53,7 +53,16 @@ def write_tables(results: Results, folder: Path) -> None:
         ),
     )
     remarks = "\n" + markdown(["† codec", "metric", "remark"], results.remarks()) if results.remarks() else ""
-    write_text(folder / "bd_rate.md", markdown(*results.table()) + remarks)
+    best = "\n" + markdown(*results.best_table()) if results.against_best else ""
+    write_text(folder / "bd_rate.md", markdown(*results.table()) + best + remarks)
+    write_csv(
+        folder / "bd_rate_best_anchor.csv",
+        ["codec", "metric", "anchor", "bd_rate", "std", "images", "low", "high"],
+        (
+            [*key, anchor, each.mean, each.std, each.images, each.low, each.high]
+            for key, (anchor, each) in results.against_best.items()
+        ),
+    )
     write_text(folder / "bd_rate.tex", latex(*results.table()))
     for name, stem in file_stems(coders).items():
         groups = results.by_setting(coders[name])

@@ -43,7 +43,7 @@ class Point:
     bpp: float
     encode_seconds: float
     decode_seconds: float
-    #: Without the metrics for which the image is too small.
+    #: Without the metrics that cannot score an image of this size.
     scores: dict[str, float]
 
 

@@ -36,8 +36,9 @@ def _chart_data(results: Results, overlays: Sequence[MeanCurve]) -> list[dict[st
     return codecs
 
 
-def _styled(summary: Summary) -> dict[str, str]:
+def _styled(anchor: str, summary: Summary) -> dict[str, str]:
     return {
+        "anchor": anchor if summary.images else "",
         "text": cell(summary),
         "interval": f"{signed(summary.low)} to {signed(summary.high)}" if summary.images > 1 else "",
         "kind": "gain" if summary.high < 0 else "loss" if summary.low > 0 else "",
@@ -88,8 +89,13 @@ def write_report(
         method=results.method,
         metrics=results.metric_names,
         bd_rows=[
-            (codec, [_styled(results.summaries[codec, name]) for name in results.metric_names])
+            (codec, [_styled("", results.summaries[codec, name]) for name in results.metric_names])
             for codec in results.compared
+        ],
+        anchors=results.anchors,
+        best_rows=[
+            (model, [_styled(*results.against_best[model, name]) for name in results.metric_names])
+            for model in (results.models if results.anchors else ())
         ],
         remarks=results.remarks(),
         overlay_rows=_against_overlays(results, overlays),

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean
 
-from proxiqa.evaluation.bd_rate import Summary, bd_rate, summarise
+from proxiqa.evaluation.bd_rate import BdRate, Summary, bd_rate, summarise
 from proxiqa.evaluation.coders import Coder
 from proxiqa.evaluation.points import Point
 from proxiqa.evaluation.published import MeanCurve
@@ -32,14 +32,30 @@ class Results:
         for point in points:
             self.curves[point.codec, point.image].append(point)
         self.by_image = {
-            (codec, metric.name): [
-                bd_rate(self._curve(baseline, image, metric), self._curve(codec, image, metric), metric, method)
-                for image in self.images
-            ]
+            (codec, metric.name): self._bd_rates(baseline, codec, metric)
             for codec in self.compared
             for metric in metrics
         }
         self.summaries = {key: summarise(rates) for key, rates in self.by_image.items()}
+        self.anchors = [coder.name for coder in coders if coder.is_anchor]
+        self.models = [coder.name for coder in coders if not coder.is_anchor]
+        #: For each model and metric, the best anchor and the BD-rate against it.
+        self.against_best = {
+            (model, metric.name): self._against_best(model, metric)
+            for model in (self.models if self.anchors else ())
+            for metric in metrics
+        }
+
+    def _bd_rates(self, baseline: str, codec: str, metric: Metric) -> list[BdRate]:
+        return [
+            bd_rate(self._curve(baseline, image, metric), self._curve(codec, image, metric), metric, self.method)
+            for image in self.images
+        ]
+
+    def _against_best(self, model: str, metric: Metric) -> tuple[str, Summary]:
+        """The best anchor is the one that the model does worst against, so no other choice flatters it less."""
+        found = {anchor: summarise(self._bd_rates(anchor, model, metric)) for anchor in self.anchors}
+        return max(found.items(), key=lambda item: item[1].mean if item[1].images else -math.inf)
 
     def _curve(self, codec: str, image: str, metric: Metric) -> list[tuple[float, float]]:
         return [
@@ -65,11 +81,24 @@ class Results:
         rows = [[codec, *(cell(self.summaries[codec, name]) for name in self.metric_names)] for codec in self.compared]
         return [f"BD-rate (%) against {self.baseline}", *self.metric_names], rows
 
+    def best_table(self) -> tuple[list[str], list[list[str]]]:
+        def named(anchor: str, summary: Summary) -> str:
+            return cell(summary) + f" ({anchor})" * bool(summary.images)
+
+        rows = [
+            [model, *(named(*self.against_best[model, name]) for name in self.metric_names)] for model in self.models
+        ]
+        return ["BD-rate (%) against the best anchor", *self.metric_names], rows
+
     def remarks(self) -> list[list[str]]:
-        """What each † in the table stands for."""
+        """What each † in the tables stands for."""
+        summaries = dict(self.summaries)
+        for (model, name), (anchor, summary) in self.against_best.items():
+            if anchor != self.baseline:
+                summaries[f"{model} against {anchor}", name] = summary
         return [
             [*key, f"of {len(self.images)} images: {summary.remark()}"]
-            for key, summary in self.summaries.items()
+            for key, summary in summaries.items()
             if summary.remark()
         ]
 
@@ -92,7 +121,7 @@ class Results:
                 found.append(f"{claim}, but neither vmaf_neg nor vmaf_v1 was measured to confirm it.")
         for name in self.metric_names:
             if unscored := {point.image for point in self.points if name not in point.scores}:
-                found.append(f"{len(unscored)} of {len(self.images)} images are too small for {name}.")
+                found.append(f"{len(unscored)} of {len(self.images)} images have a size that {name} cannot score.")
         return found
 
 

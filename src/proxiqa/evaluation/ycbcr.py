@@ -2,6 +2,7 @@
 
 import numpy as np
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 _PEAK = 1023
 _TO_YCBCR = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]]) * _PEAK / 255
@@ -17,9 +18,14 @@ def _mix(matrix: np.ndarray, planes: list[np.ndarray]) -> list[np.ndarray]:
     return [a * planes[0] + b * planes[1] + c * planes[2] for a, b, c in matrix.tolist()]
 
 
-def to_planar(rgb: np.ndarray, subsample: bool) -> bytes:
-    """One frame of ``yuv444p10le`` or, if the sides are even, ``yuv420p10le``."""
+def to_planar(rgb: np.ndarray, subsample: bool, sharpening: tuple[float, float] | None = None) -> bytes:
+    """One frame of ``yuv444p10le`` or, if the sides are even, ``yuv420p10le``.
+
+    ``sharpening`` is an unsharp mask on luma: its Gaussian's deviation, and the part of the detail that is added.
+    """
     luma, *chroma = _mix(_TO_YCBCR, list(rgb.transpose(2, 0, 1).astype(np.float32, order="C")))
+    if sharpening:
+        luma = luma + sharpening[1] * (luma - gaussian_filter(luma, sharpening[0]))
     planes = [luma, *(_resize(plane, 0.5 if subsample else 1) for plane in chroma)]
     return b"".join(
         np.rint(plane + centre).clip(0, _PEAK).astype("<u2").tobytes() for plane, centre in zip(planes, _CENTRE)
