@@ -7,6 +7,7 @@ defaults:
   - data: sample
   - trainer: default
   - logger: wandb
+  - callbacks: null
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -17,10 +18,11 @@ lmbda: 0.01  # a fixed-rate codec's weight of distortion: loss = bpp + lmbda * (
 share: null  # the metric's part of the distortion, from 0 to 1; null takes the metric's default
 tilt: 0.5  # under share, the metric's weight against MSE falls with lmbda to this power
 alpha: null  # the paper's weight, in place of share; 1.54e-3 is its value for VMAF
+balance: 0.0  # from 0 to 1: how far each crop's gradient is divided by its loss, so that easy crops count too
 sensitivity: null  # block weights for the MSE: wpsnr, xpsnr, libaom, or a file from `proxiqa sensitivity fit`
 lag: 0  # steps between a batch and the proxy's use of its labels; 0 is the paper's order
 
-init: auto  # a model to start from; auto is lite-mse for codec=lite and otherwise null, which is fresh weights
+init: auto  # a model to start from; auto is the architecture's shipped MSE model, or else null, which is fresh weights
 run_dir: null  # null is lightning_logs/<date and time>
 resume: null  # a run folder or a checkpoint; auto resumes run_dir if it holds a run
 
@@ -35,6 +37,8 @@ optimizer:  # name, lr and warmup default to what suits the architecture
   final_factor: 0.01
   freeze: []  # the codec's parameters whose names start with one of these are not trained
 
+callbacks: {}  # Lightning callbacks by name, each with its _target_
+
 log_every: 1
 val_every: 1000
 checkpoint_every: 100
@@ -43,6 +47,9 @@ report: true  # after fine-tuning a variable-rate model, measure the BD-rate aga
 
 hydra:  # proxiqa makes the run folder itself, and on rank 0 only
   output_subdir: null
+  callbacks:
+    sweep:
+      _target_: proxiqa.training.app.Sweep
   run:
     dir: .
   sweep:

@@ -4,6 +4,8 @@ import os
 import signal
 from pathlib import Path
 
+import lightning
+import psutil
 import torch
 from torch import nn
 
@@ -42,27 +44,38 @@ class Unstable(Bls):
 
 
 class Doomed(PaperProxy):
-    """Kills its process without warning after DOOM calls."""
+    """Sends its process the signal DOOM_SIGNAL, or kills it, after DOOM calls."""
 
     calls = 0
 
     def forward(self, reference, distorted):
         self.calls += 1
         if self.calls == int(os.environ.get("DOOM", 0)):
-            os.kill(os.getpid(), signal.SIGKILL)
+            if "DOOM_SIGNAL" not in os.environ:
+                os.kill(os.getpid(), signal.SIGKILL)
+            for process in (psutil.Process(), *psutil.Process().children(recursive=True)):  # as SLURM does
+                process.send_signal(int(os.environ["DOOM_SIGNAL"]))
         return super().forward(reference, distorted)
 
 
-def spy_on_ranks():
-    """Make every rank record its final weights and its last batch in the folder SPY."""
-    from proxiqa.training.module import ProxIQA
+class Spy(lightning.Callback):
+    """Makes every rank record its final weights and its last batch in a folder."""
 
-    def record(module, outputs, batch, *_):
-        state = {"weights": dict(module.named_parameters()), "batch": batch.images, "ranks": module.trainer.world_size}
-        torch.save(state, Path(os.environ["SPY"], f"{module.lmbda}-{module.global_rank}.pt"))
+    def __init__(self, folder):
+        self.folder = folder
 
-    ProxIQA.on_train_batch_end = record
+    def on_train_batch_end(self, trainer, module, outputs, batch, *_):
+        module.log("spy/step", float(trainer.global_step), batch_size=1)
+        state = {"weights": dict(module.named_parameters()), "batch": batch.images, "ranks": trainer.world_size}
+        torch.save(state, Path(self.folder, f"{module.settings.lmbda}-{module.global_rank}.pt"))
 
 
-if "SPY" in os.environ:
-    spy_on_ranks()
+class Wrecker(lightning.Callback):
+    """Spoils the weights after a step, as a learning rate that is too high would."""
+
+    def __init__(self, step):
+        self.step = step
+
+    def on_train_batch_end(self, trainer, module, *_):
+        if trainer.global_step == self.step:
+            module.codec.network.g_s[-1].bias.data += 50

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 ROOT = Path(__file__).parents[1]
@@ -22,10 +23,17 @@ TINY_CODECS = {
     "bls": ["codec=bls", "codec.channels=8"],
     "bmshj": ["codec=bmshj", "codec.channels=8"],
     "lite": ["codec=lite", "+codec.groups=[4,8]", "+codec.hidden=8", "+codec.context=8", "+codec.hyper=4"],
+    "standard": [
+        "codec=standard",
+        "+codec.groups=[3,9]",
+        "+codec.context=8",
+        *(f"+codec.{stage}=[8,8,1]" for stage in ("encoder_4", "encoder_8", "decoder_8", "decoder_4")),
+    ],
     "mbt2018-mean": ["codec=mbt2018-mean", "codec.N=8", "codec.M=8"],
     "cheng2020": ["codec=cheng2020", "codec.N=6"],
 }
 QUICK = ["logger=csv", "data.crop=64", "data.batch_size=2", "data.val_images=1", "trainer.threads=1", "report=false"]
+SCORES = ["train/bpp", "train/true_mean", "train/true_std", "train/proxy_mean", "train/proxy_std"]
 OTHER_MACHINE = {"ONEDNN_MAX_CPU_ISA": "SSE41", "ATEN_CPU_CAPABILITY": "default", "MKL_CBWR": "COMPATIBLE"}
 
 
@@ -56,6 +64,14 @@ def script(path, body):
 def rows(path):
     with Path(path).open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+def column(folder, name):
+    return [float(row[name]) for row in rows(folder / "metrics.csv") if row[name]]
+
+
+def checkpoint(folder):
+    return torch.load(folder / "checkpoints/last.ckpt", weights_only=True)
 
 
 def python(*arguments, env=None, check=True, **options):

@@ -1,5 +1,10 @@
+import ast
+import re
 import shutil
+import sys
 import sysconfig
+import tomllib
+from importlib.metadata import packages_distributions
 
 from support import QUICK, ROOT, python
 
@@ -28,3 +33,23 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     environment = {"PYTHONPATH": f"{site}:{sysconfig.get_path('purelib')}"}
     python("-S", "-m", "proxiqa", "train", *QUICK, "steps=1", "proxy.warmup=1", env=environment, cwd=tmp_path)
     assert list(tmp_path.glob("lightning_logs/*/model.safetensors"))
+
+
+def test_every_package_that_the_source_imports_is_declared():
+    def canonical(requirement):
+        return re.sub(r"[-_.]+", "-", re.match(r"[\w.-]+", requirement)[0]).lower()
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = (each for name, listed in project["optional-dependencies"].items() if name != "dev" for each in listed)
+    declared, homes = (
+        set(map(canonical, (*project["dependencies"], *extras))),
+        {"pycvvdp": ["cvvdp"], **packages_distributions()},
+    )
+    imported = set()
+    for node in (node for path in (ROOT / "src").rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
+            imported |= {name.partition(".")[0] for name in names}
+    assert {"omegaconf", "torch"} <= imported
+    for name in imported - sys.stdlib_module_names - {"proxiqa"}:
+        assert declared & set(map(canonical, homes.get(name, [name]))), name

@@ -6,7 +6,7 @@ import lzma
 import numpy as np
 import pytest
 from PIL import Image
-from support import FIXTURES, photo, rows
+from support import CASES, FIXTURES, photo, rows
 
 from proxiqa import load_metric, load_model
 from proxiqa.io.images import to_tensor
@@ -31,8 +31,9 @@ def assert_decodes_as_before(path, stem):
     )
 
 
-@pytest.mark.parametrize("codec", ["bls", "bmshj", "lite", "mbt2018-mean"])
-def test_model_and_pxq_version_1(stored, tmp_path, codec):
+@pytest.mark.parametrize("codec", ["bls", "bmshj", "lite", "standard", "mbt2018-mean", "centred"])
+def test_model_and_pxq_version_1(stored, tmp_path, monkeypatch, codec):
+    monkeypatch.setenv("PROXIQA_PLUGINS", str(CASES / "training/own_models.py"))
     model = load_model(stored(f"model-1-{codec}.safetensors"))
     model.decompress((FIXTURES / f"pxq-1-{codec}.pxq").read_bytes()).save(tmp_path / "a.png")
     assert_decodes_as_before(tmp_path / "a.png", f"pxq-1-{codec}")
@@ -44,8 +45,9 @@ def test_pxq_version_1_of_a_shipped_model(cli, tmp_path, name):
     assert_decodes_as_before(tmp_path / "a.png", f"pxq-1-{name}")
 
 
-def test_checkpoint_version_1(cli, stored, tmp_path):
-    cli("train", f"resume={stored('checkpoint-1.ckpt')}", f"run_dir={tmp_path}/run", "steps=3", check=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_checkpoint(cli, stored, tmp_path, version):
+    cli("train", f"resume={stored(f'checkpoint-{version}.ckpt')}", f"run_dir={tmp_path}/run", "steps=3", check=True)
     (row,) = rows(tmp_path / "run/metrics.csv")
     assert row["step"] == "3" and row["train/true_mean"]  # of the batch that was waiting for its labels
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from proxiqa.metrics.running import MeanScore
     from proxiqa.metrics.selection import load_metric
     from proxiqa.proxies.base import Proxy
+    from proxiqa.proxies.loss import ProxyLoss
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "ProxiqaError",
     "ProxiqaWarning",
     "Proxy",
+    "ProxyLoss",
     "load_metric",
     "load_model",
     "read_image",
@@ -46,6 +48,7 @@ _HOMES = {
     "Metric": "metrics.base",
     "Model": "coding.model",
     "Proxy": "proxies.base",
+    "ProxyLoss": "proxies.loss",
     "load_metric": "metrics.selection",
     "load_model": "coding.model",
     "read_image": "io.images",

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 
@@ -29,6 +30,16 @@ def first_line(error: BaseException) -> str:
     """The gist of a library's error, to quote in a message of ours."""
     lines = str(error).strip().splitlines()
     return lines[0] if lines else type(error).__name__
+
+
+def report(error: Exception, subject: Path | None = None) -> None:
+    """Print an error on one line, naming ``subject`` unless the error already does."""
+    message = str(error)
+    if isinstance(error, OSError) and error.strerror:
+        message = f"{error.filename2 or error.filename or subject or 'the system says'}: {error.strerror}"
+    if subject is not None and str(subject) not in message:
+        message = f"{subject}: {message}"
+    print("\r\033[K" * sys.stderr.isatty() + f"error: {message}", file=sys.stderr)
 
 
 def show_warnings_plainly() -> None:

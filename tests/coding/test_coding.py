@@ -14,7 +14,7 @@ from proxiqa.codecs.balle import Bls
 from proxiqa.coding import container, tiling
 from proxiqa.io.images import to_pixels, to_tensor
 
-PORTABLE = ["bls", "bmshj", "lite"]
+PORTABLE = ["bls", "bmshj", "lite", "standard"]
 HEADER = 27
 
 
@@ -41,7 +41,7 @@ def test_a_file_is_what_the_network_estimated(model, codec):
         expected = network.decompress(**network.compress(to_tensor(rgb)))["x_hat"]
     decoded, expected = np.asarray(model(codec).decompress(data), float), to_pixels(expected)[0].astype(float)
     # One symbol that rounds the other way in fixed point changes its neighbours' predictions, and so their rounding.
-    assert np.abs(decoded - expected).mean() < (1 if codec == "lite" else 0.1)
+    assert np.abs(decoded - expected).mean() < (1 if codec in ("lite", "standard") else 0.1)
     assert np.square(decoded - rgb).mean() == pytest.approx(np.square(expected - rgb).mean(), rel=0.01)
 
 

@@ -86,3 +86,34 @@ def test_prepare_caches_what_training_would_compute(cli, messy, tmp_path):
     assert cli("prepare", messy, out, "--size", 200).refused("other settings")
     assert cli("prepare", out, messy).refused("other files")
     assert cli("prepare", messy, messy / "inside").refused("inside")
+
+
+def test_splits_are_respected(tmp_path):
+    for name in ("train/a", "train/b", "valid/c", "test/d", "other/e"):
+        save(tmp_path / f"{name}.png", photo(32, 32))
+
+    def names(root, **options):
+        data = ImageData("folder", 16, str(root), **options)
+        index = data.batches.index
+        return [index.path(number).stem for number in range(len(index))], [path.stem for path in data.validation_files]
+
+    assert names(tmp_path) == (["a", "b"], ["c"])
+    assert names(tmp_path, val_root=str(tmp_path / "other")) == (["a", "b"], ["e"])
+    save(tmp_path / "other/inner/f.png", photo(32, 32))
+    assert names(tmp_path / "other", val_root=str(tmp_path / "other/inner")) == (["e"], ["f"])
+
+
+def test_variety_follows_its_settings_and_the_step_alone(tmp_path):
+    ramp = np.tile(np.arange(64, dtype=np.uint8)[:, None], (64, 1, 3))
+    save(tmp_path / "dark/a.png", ramp)
+    save(tmp_path / "light/a.png", ramp + 128)
+    options = {"root": [tmp_path / "dark", tmp_path / "light"], "val_images": 0, "prepare": "none", "batch_size": 400}
+    varied = {**options, "weights": [1, 3], "zoom": [1, 0.5], "turn": True}
+    crops = 255 * ImageData("folder", 16, **varied).batches[1].images
+    assert (crops.mean(dim=(1, 2, 3)) > 100).float().mean().item() == pytest.approx(0.75, abs=0.06)
+    gradients = (crops[:, 0, 8:10, 8:10] - crops[:, 0, 8:9, 8:9]).flatten(1)[:, 1:3].round().tolist()
+    assert set(map(tuple, gradients)) == {way for size in (1, 2, -1, -2) for way in ((size, 0), (0, size))}
+    first, second = (
+        ImageData("folder", 32, **{**options, "batch_size": 40}, drawn=0.5).batches[1].images for _ in range(2)
+    )
+    assert torch.equal(first, second) and 5 < (first[:, 0] != first[:, 1]).flatten(1).any(dim=1).sum() < 30

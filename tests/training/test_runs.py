@@ -1,29 +1,14 @@
-import shutil
+import math
 from statistics import fmean
 
 import pytest
 import safetensors.torch
 import torch
 import yaml
-from support import QUICK, ROOT, TINY_CODECS, photo, python, rows, save
+from support import CASES, ROOT, SCORES, checkpoint, column, photo, rows, save
 
 from proxiqa import load_model
 from proxiqa.training.recording import DriftAlarm
-
-SCORES = ["train/bpp", "train/true_mean", "train/true_std", "train/proxy_mean", "train/proxy_std"]
-
-
-def column(folder, name):
-    return [float(row[name]) for row in rows(folder / "metrics.csv") if row[name]]
-
-
-def checkpoint(folder):
-    return torch.load(folder / "checkpoints/last.ckpt", weights_only=True)
-
-
-def same_weights(*folders):
-    first, second = (checkpoint(folder)["state_dict"] for folder in folders)
-    return all(torch.equal(first[name], second[name]) for name in first)
 
 
 def test_a_vmaf_run_learns_and_fills_its_folder(train, tmp_path):
@@ -69,7 +54,7 @@ def test_combinations_train(train, tmp_path, codec, overrides):
 def test_a_frozen_proxy_is_fitted_and_then_fixed(train, tmp_path):
     def proxy(name, *overrides):
         train("metric=ssim", "proxy=frozen", *overrides, name=name)
-        return checkpoint(tmp_path / name)["state_dict"]["proxy.layers.0.weight"]
+        return checkpoint(tmp_path / name)["state_dict"]["loss.proxy.layers.0.weight"]
 
     fitted = proxy("a", "proxy.pretrain=3", "steps=1")
     assert torch.equal(fitted, proxy("b", "proxy.pretrain=3", "steps=4"))
@@ -160,32 +145,6 @@ def test_drift_is_warned_of_once(recwarn):
     assert ["drifted" in str(warning.message) for warning in recwarn] == [True]
 
 
-@pytest.mark.parametrize(("codec", "lag", "doom"), [("bmshj", 0, 3), ("lite", 2, 14)])
-def test_a_killed_run_resumes_to_the_same_weights(train, cli, tmp_path, codec, lag, doom):
-    settings = ["metric=ssim", "proxy=paper", "proxy._target_=plugins.Doomed", "+proxy.crop=64", "+proxy.probes=1"]
-    settings += ["steps=10", "checkpoint_every=3", "val_every=4", f"lag={lag}"]
-    train(*settings, codec=codec, name="unbroken")
-    broken = tmp_path / "broken"
-    arguments = [ROOT / "train.py", *TINY_CODECS[codec], *QUICK, *settings, f"run_dir={broken}"]
-    assert python(*arguments, env={"DOOM": str(doom)}, cwd=ROOT / "tests", check=False).returncode == -9
-    cli("train", f"resume={broken}", check=True)
-    assert same_weights(broken, tmp_path / "unbroken")
-    assert all(column(broken, name) == column(tmp_path / "unbroken", name) for name in ("step", "val/bpp", *SCORES))
-
-    fingerprint = load_model(broken).fingerprint
-    (broken / "model.safetensors").unlink()
-    cli("train", f"resume={broken}/checkpoints/last.ckpt", check=True)
-    assert load_model(broken).fingerprint == fingerprint
-
-
-def test_a_run_is_extended_but_never_overwritten(cli, train, trained, tmp_path):
-    run = shutil.copytree(trained("bls"), tmp_path / "run")
-    assert train("steps=1", check=False).refused("already holds a run")
-    assert cli("train", f"resume={run}", "metric=vmaf").refused("metric differs")
-    cli("train", f"run_dir={run}", "resume=auto", "steps=33", check=True)
-    assert column(run, "step") == list(range(1, 34))
-
-
 def test_paths_with_awkward_characters_need_no_quotes(train, tmp_path):
     save(tmp_path / "mes photos (été)/a.png", photo())
     assert (
@@ -198,7 +157,16 @@ def test_paths_with_awkward_characters_need_no_quotes(train, tmp_path):
     ("overrides", "words"),
     [
         ("metric=nonsense", "vmaf_neg"),
-        ("stepz=3", "stepz"),
+        ("stepz=3", "did you mean steps?"),
+        ("+lambda=0.1", "did you mean lmbda?"),
+        ("+optimizer.weightdecay=0.1", "did you mean optimizer.weight_decay?"),
+        ("+data.batchsize=4", "did you mean data.batch_size?"),
+        ("metric=mse +proxy.warmpu=4", "did you mean proxy.warmup?"),
+        ("+trainer.max_tim=4", "did you mean trainer.max_time?"),
+        ("logger=wandb +logger.porject=a", "did you mean logger.project?"),
+        ("+trainer.accumulate_grad_batches=2", "trainer.accumulate_grad_batches cannot"),
+        ("+trainer.max_epochs=2", "set steps"),
+        ("data.val_root=/no/such", "data.val_root"),
         ("steps=0", "steps must be"),
         ("lmbda=abc", "lmbda must be"),
         ("data=folder", "data.root is not set"),
@@ -228,3 +196,21 @@ def test_the_papers_experiment_sweeps_eight_rates(train, tmp_path):
     configs = [yaml.safe_load(path.read_text()) for path in tmp_path.glob("run/*/config.yaml")]
     assert len({config["lmbda"] for config in configs}) == 8
     assert {config["alpha"] for config in configs} == {1.54e-3}
+
+
+def test_a_typo_in_a_yaml_file_is_refused_and_a_variable_is_not(train, tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/typo.yaml").write_text("# @package _global_\nlamda: 0.1\n")
+    assert train("experiment=typo", "--config-dir", tmp_path, check=False).refused("lamda", "lmbda")
+    train("metric=mse", "+length=1", "steps=${length}")
+
+
+def test_a_rare_nan_label_is_dropped_and_counted(train, tmp_path, monkeypatch):
+    monkeypatch.chdir(CASES / "training")
+    outcome = train("metric=rare_nan.yaml", "steps=60", "proxy=paper", "data.batch_size=8", "data.crop=32")
+    dropped = int(column(tmp_path / "run", "train/dropped_labels")[-1])
+    assert 0 < dropped < 20 and f"gave NaN: {dropped}" in outcome.err
+    assert column(tmp_path / "run", "train/skipped_steps")[-1] == 0
+    assert all(
+        map(math.isfinite, column(tmp_path / "run", "train/proxy_loss") + column(tmp_path / "run", "train/true_mean"))
+    )

@@ -9,8 +9,7 @@ from typing import NoReturn
 
 from proxiqa import __version__
 from proxiqa.cli import compress, decompress, evaluate, info, prepare, score, sensitivity, subjective, train
-from proxiqa.cli.common import report
-from proxiqa.errors import ProxiqaError, show_warnings_plainly
+from proxiqa.errors import ProxiqaError, report, show_warnings_plainly
 
 _COMMANDS = (train, prepare, score, compress, decompress, info, evaluate, subjective, sensitivity)
 

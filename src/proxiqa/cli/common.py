@@ -2,27 +2,16 @@
 
 import argparse
 import math
-import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from proxiqa.errors import ProxiqaError
+from proxiqa.errors import ProxiqaError, report
 from proxiqa.io.files import walk
 
 MODEL_HELP = "a model file, a run folder or the name of a shipped model"
-
-
-def report(error: Exception, subject: Path | None = None) -> None:
-    """Print an error on one line, naming ``subject`` unless the error already does."""
-    message = str(error)
-    if isinstance(error, OSError) and error.strerror:
-        message = f"{error.filename2 or error.filename or subject or 'the system says'}: {error.strerror}"
-    if subject is not None and str(subject) not in message:
-        message = f"{subject}: {message}"
-    print("\r\033[K" * sys.stderr.isatty() + f"error: {message}", file=sys.stderr)
 
 
 def positive(text: str) -> int:

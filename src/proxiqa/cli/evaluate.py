@@ -5,7 +5,7 @@ from pathlib import Path
 
 from proxiqa.cli.common import add_codec_arguments, positive
 
-_DEFAULT_METRICS = "psnr,psnr_yuv,ssim,msssim,vif,vmaf,vmaf_neg,vmaf_v1"
+_DEFAULT_METRICS = "psnr,psnr_yuv,ssim,msssim,vif,vmaf,vmaf_neg,vmaf_v1,ssimulacra2"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -52,10 +52,12 @@ def run(options: argparse.Namespace) -> int:
     )
     print(evaluation.summary())
     if options.wandb:
-        from proxiqa.training.tracking import track
+        from proxiqa.training.loggers import log_evaluation, wandb_logger
+        from proxiqa.training.settings import Part
 
         codecs = {coder.name: coder.description for coder in evaluation.results.coders}
         config = {"folder": str(options.folder), "baseline": evaluation.results.baseline, "codecs": codecs}
-        with track(options.out, config, project=options.wandb, job_type="evaluation") as tracker:
-            tracker.log_evaluation(evaluation)
+        project = Part.of({"project": options.wandb, "job_type": "evaluation"})
+        with wandb_logger(options.out, Part.of(config), project) as logger:
+            log_evaluation([logger], evaluation)
     return int(bool(evaluation.skipped))

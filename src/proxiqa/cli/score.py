@@ -6,11 +6,10 @@ import math
 from pathlib import Path
 from typing import Any
 
-from proxiqa.cli.common import report
-from proxiqa.errors import ProxiqaError, warn
+from proxiqa.errors import ProxiqaError, report, warn
 from proxiqa.reports.tables import plain
 
-_DEFAULT_METRICS = "vmaf,vmaf_neg,vmaf_v1,ssim,msssim,psnr"
+_DEFAULT_METRICS = "vmaf,vmaf_neg,vmaf_v1,ssim,msssim,psnr,ssimulacra2"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from proxiqa.subjective.columns import Layout
     from proxiqa.subjective.study import Study
 
-_DEFAULT_METRICS = "psnr,ssim,msssim,vif,nlpd,vmaf,vmaf_neg,vmaf_v1"
+_DEFAULT_METRICS = "psnr,ssim,msssim,vif,nlpd,vmaf,vmaf_neg,vmaf_v1,ssimulacra2"
 
 
 def _rates(text: str) -> list[float]:

@@ -1,6 +1,7 @@
 """The contract between a codec network and the code that trains it and writes its files."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -25,6 +26,8 @@ class Recipe:
     lr: float = 1e-4
     fine_tune_lr: float = 1e-4
     warmup: int = 0
+    #: The part of the learning rate that :meth:`Codec.slow_parameters` get.
+    slow_pace: float = 0.15
 
 
 class Codec(nn.Module, ABC):
@@ -87,6 +90,10 @@ class Codec(nn.Module, ABC):
     @abstractmethod
     def read(self, height: int, width: int, quality: float, reader: SymbolReader) -> Tensor:
         """Decode a latent of ``height`` × ``width`` positions."""
+
+    def compiled(self) -> Callable[[Tensor, Tensor], Reconstruction]:
+        """``forward`` after ``torch.compile``."""
+        return torch.compile(self.forward, dynamic=False)
 
     def initialise(self, images: Tensor) -> None:
         """Adapt fresh weights to a sample of the training crops."""

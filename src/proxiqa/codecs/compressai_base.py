@@ -12,6 +12,25 @@ from proxiqa.codecs.base import Codec
 from proxiqa.codecs.symbols import TOTAL
 
 
+def likelihood_bits(likelihoods: dict[str, Tensor], training: bool) -> Tensor:
+    """Each image's bits."""
+    least = 0 if training else 1 / TOTAL  # no table gives a symbol less
+    return torch.stack([-each.clamp(min=least).log2().flatten(1).sum(1) for each in likelihoods.values()]).sum(0)
+
+
+class _Bottleneck(EntropyBottleneck):
+    """CompressAI's own keeps its order of axes in a tensor, so the host waits for the device to learn each axis."""
+
+    def forward(self, x: Tensor, training: bool | None = None) -> tuple[Tensor, Tensor]:
+        by_channel = x.transpose(0, 1)
+        mode = "noise" if (self.training if training is None else training) else "dequantize"
+        values = self.quantize(by_channel.reshape(len(by_channel), 1, -1), mode, self._get_medians())
+        likelihood = self._likelihood(values)[0]
+        likelihood = self.likelihood_lower_bound(likelihood) if self.use_likelihood_bound else likelihood
+        values, likelihood = (each.view(by_channel.shape).transpose(0, 1).contiguous() for each in (values, likelihood))
+        return values, likelihood
+
+
 class CompressAIBase(Codec):
     """The transforms and rate estimate of a network with ``g_a`` and ``g_s``. Subclasses add the entropy coding."""
 
@@ -20,6 +39,8 @@ class CompressAIBase(Codec):
         self.network: Any = network
         for prior in self._priors():
             prior.quantiles.requires_grad_(False)  # found by bisection, so there is no auxiliary optimiser
+            if type(prior) is EntropyBottleneck:
+                prior.__class__ = _Bottleneck
 
     def _priors(self) -> list[EntropyBottleneck]:
         return [module for module in self.network.modules() if isinstance(module, EntropyBottleneck)]
@@ -43,9 +64,7 @@ class CompressAIBase(Codec):
     def quantise(self, latent: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
         with torch.autocast(latent.device.type, enabled=False):  # differences of CDFs vanish in half precision
             result = self.entropy_model()(latent.float())
-        least = 0 if self.training else 1 / TOTAL  # no table gives a symbol less
-        bits = [-likelihood.clamp(min=least).log2().flatten(1).sum(1) for likelihood in result["likelihoods"].values()]
-        return result["x_hat"], torch.stack(bits).sum(0)
+        return result["x_hat"], likelihood_bits(result["likelihoods"], self.training)
 
     def load_weights(self, state: dict[str, Tensor]) -> None:
         """Take over a state dict saved by CompressAI, of this or an older version."""

@@ -5,7 +5,8 @@ Values are N×H×W×C, or N×P×C for the P positions of one colour.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,8 @@ from torch import Tensor, nn
 
 from proxiqa.codecs.exact import fixed_value
 from proxiqa.codecs.hyperprior import MEANS, Hyperprior
-from proxiqa.codecs.layers import Block, Magnitudes, zeroed
+from proxiqa.codecs.layers import Block, Magnitudes, look_up, zeroed
+from proxiqa.codecs.quantisers import Quantiser
 
 #: Latent positions to a hyper position, each way.
 HYPER_STRIDE = 4
@@ -24,14 +26,33 @@ _WIDEST, _NOTCHES = 2, 64
 _WIDENING_GAIN = 2
 
 
-class Pass(NamedTuple):
-    """What is known before the symbols at ``positions`` of ``channels`` are coded."""
+def _factors() -> Tensor:
+    notches = range(-_WIDEST * _NOTCHES, _WIDEST * _NOTCHES + 1)
+    return torch.tensor([round(1024 * math.exp(notch / _NOTCHES)) / 1024 for notch in notches])
 
-    channels: slice
-    positions: Tensor
-    mean: Tensor
-    level: Tensor
-    step: Tensor
+
+def _widen(wish: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+    widening = (_WIDENING_GAIN * wish).clamp(-_WIDEST, _WIDEST)
+    if wish.dtype != torch.float64:
+        return widening, widening.exp()
+    notch = widening.mul_(_NOTCHES).round_()
+    return notch / _NOTCHES, look_up(factors, notch + _WIDEST * _NOTCHES)
+
+
+class Spacing(nn.Module):
+    """From a network's wish to the logarithm of the factor by which a step is widened, and that factor.
+
+    A step that follows its context costs no bits. It is how a metric moves bits between channels and between places.
+    """
+
+    factors: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("factors", _factors())
+
+    def forward(self, wish: Tensor) -> tuple[Tensor, Tensor]:
+        return _widen(wish, self.factors)
 
 
 class Steps(NamedTuple):
@@ -64,26 +85,20 @@ class ContextModel(nn.Module):
         self.heads = nn.ModuleList(zeroed(nn.Linear(width, 2 * size)) for size in sizes)
         self.embeddings = nn.ModuleList(nn.Linear(2 * size, width, bias=False) for size in sizes[:-1])
         self.neighbours = zeroed(nn.Conv2d(groups[0], groups[0], 3, padding=1, bias=False))
-        # Each symbol's step can be widened or narrowed from its context, at no cost in bits. It is how a metric
-        # moves bits between channels and between places.
         self.spacings = nn.ModuleList(zeroed(nn.Linear(width, size)) for size in sizes)
-        notches = range(-_WIDEST * _NOTCHES, _WIDEST * _NOTCHES + 1)
-        self.register_buffer(
-            "factors", torch.tensor([round(1024 * math.exp(notch / _NOTCHES)) / 1024 for notch in notches])
-        )
+        self.register_buffer("factors", _factors())
         self.magnitudes = Magnitudes()
 
-    def forward(self, hyper: Tensor, steps: Steps, code: Callable[[Pass], Tensor]) -> Tensor:
-        """The latent, from the N×C×h×w hyper-latent and from the symbols that ``code`` gives for each pass in turn."""
-        exact = hyper.dtype == torch.float64
-        settle = fixed_value if exact else lambda values: values
+    def forward(self, rows: Tensor | None, hyper: Tensor, steps: Steps, code: Quantiser) -> Tensor:
+        """The decoder's latent, from the N×C×h×w hyper-latent. ``rows`` is the encoder's, as N×P×C."""
+        settle = fixed_value if hyper.dtype == torch.float64 else lambda values: values
         thumbnail = settle(hyper[:, :MEANS] * steps.thumbnail[..., None])
         state = self.expand(torch.cat([thumbnail, hyper[:, MEANS:] / 2], dim=1)).permute(0, 2, 3, 1)
         state = (state + (self.tone * steps.tone)[:, None]).contiguous()
         size = state.shape[1:3]
         base = F.interpolate(thumbnail, scale_factor=HYPER_STRIDE, mode="bilinear").flatten(2).transpose(1, 2)
         base = F.pad(base, (0, self.groups[0] - MEANS))
-        order = _checkerboard(size[0], size[1], hyper.device)
+        order = checkerboard(size[0], size[1], hyper.device)
         levels = self.level + self.slope * steps.tone
 
         parts: list[Tensor] = []
@@ -100,25 +115,21 @@ class ContextModel(nn.Module):
                 base = base + self.neighbours(detail.unflatten(1, size).permute(0, 3, 1, 2)).flatten(2).transpose(1, 2)
             if group == 0:
                 mean = mean + base.index_select(1, positions)
-            widening = (_WIDENING_GAIN * self.spacings[number](local)).clamp(-_WIDEST, _WIDEST)
-            if exact:
-                notch = (widening * _NOTCHES).round()
-                widening, factor = notch / _NOTCHES, self.factors.take(notch.long() + _WIDEST * _NOTCHES)
-            else:
-                factor = widening.exp()
-            level = 2 * level + levels[..., channels] - widening
-            coded = Pass(channels, positions, settle(mean), level, steps.latent[..., channels] * factor)
-            symbols = code(coded)
-            parts.append(coded.mean + symbols * coded.step)
+            widening, factor = _widen(self.spacings[number](local), self.factors)
+            mean, step = settle(mean), steps.latent[..., channels] * factor
+            values = None if rows is None else rows[..., channels].index_select(1, positions)
+            symbols = code(values, mean, step, 2 * level + levels[..., channels] - widening)
+            parts.append(mean + symbols * step)
             if number < len(self.embeddings):
                 news = self.embeddings[number](torch.cat([parts[-1], self.magnitudes(symbols)], dim=2))
                 state = state.index_add(1, positions, news).unflatten(1, size)
         colours = torch.cat([torch.cat(parts[colour::2], dim=2) for colour in range(2)], dim=1)
-        return colours.index_select(1, order.flatten().argsort()).unflatten(1, size)
+        return colours.index_select(1, torch.cat(order).argsort()).unflatten(1, size)
 
 
-def _checkerboard(height: int, width: int, device: torch.device) -> Tensor:
-    """2×P: the positions whose row and column sum to an odd number, then the others, each in reading order."""
-    rows = torch.arange(height, device=device)[:, None]
-    starts = rows * width + torch.arange(0, width, 2, device=device)
-    return torch.stack([starts + 1 - rows % 2, starts + rows % 2]).flatten(1)
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def checkerboard(height: int, width: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The positions whose row and column sum to an odd number, and the others, each in reading order."""
+    odd = (torch.arange(height)[:, None] + torch.arange(width)).flatten() % 2 == 1
+    return odd.nonzero()[:, 0].to(device), (~odd).nonzero()[:, 0].to(device)

@@ -29,13 +29,17 @@ def fixed_weight(weights: Tensor) -> Tensor:
     return weights.double().mul(_WEIGHT_ONE).round_().mul_(1 / _WEIGHT_ONE)
 
 
+def check_gain(weight: Tensor, bias: Tensor | None = None) -> None:
+    """Refuse a layer whose sums might not be exact. The first axis of ``weight`` is that of its outputs."""
+    if not (weight.abs().flatten(1).sum(dim=1) * _VALUE_LIMIT + (0 if bias is None else bias.abs())).max() < _SUM_LIMIT:
+        raise ValueError("the weights of its entropy model are too large for exact arithmetic")
+
+
 class _ExactLayer(nn.Module):
     def __init__(self, layer: nn.Conv2d | nn.ConvTranspose2d | nn.Linear) -> None:
         super().__init__()
         self.layer = layer
-        gain = layer.weight.abs().movedim(int(isinstance(layer, nn.ConvTranspose2d)), 0).flatten(1).sum(dim=1)
-        if not (gain * _VALUE_LIMIT + (0 if layer.bias is None else layer.bias.abs())).max() < _SUM_LIMIT:
-            raise ValueError("the weights of its entropy model are too large for exact arithmetic")
+        check_gain(layer.weight.movedim(int(isinstance(layer, nn.ConvTranspose2d)), 0), layer.bias)
         self.depthwise = isinstance(layer, nn.Conv2d) and (
             layer.weight.shape == (layer.groups, 1, 3, 3) and layer.padding == layer.stride == (1, 1)
         )

@@ -4,21 +4,19 @@ A lapped linear transform starts as the principal components of 8×8 blocks. Res
 quantiser start as the identity. The quality sets the quantiser's step and conditions every part.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from decimal import Context, Decimal
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from proxiqa.codecs import logistic
-from proxiqa.codecs.base import Codec, Recipe
-from proxiqa.codecs.context import HYPER_STRIDE, ContextModel, Pass, Steps
-from proxiqa.codecs.exact import exact_copy, fixed_value, fixed_weight
+from proxiqa.codecs.base import Recipe
+from proxiqa.codecs.context import HYPER_STRIDE, ContextModel, Steps
+from proxiqa.codecs.exact import fixed_weight
 from proxiqa.codecs.hyperprior import MEANS
-from proxiqa.codecs.layers import RateBlock
-from proxiqa.codecs.symbols import LIMIT, TOTAL, SymbolReader, SymbolWriter, Tables
+from proxiqa.codecs.layers import RateBlock, block_basis, fold, unfold
+from proxiqa.codecs.quantisers import Estimator, Quantiser
+from proxiqa.codecs.variable_rate import VariableRate, decay, exact_decay, exact_tone, tone_of
 from proxiqa.errors import ProxiqaError
 
 _BLOCK = 8
@@ -31,7 +29,7 @@ _HYPER_GAIN = 3
 _MAX_BLOCKS = 32
 
 
-class Lite(Codec):
+class Lite(VariableRate):
     """
     Args:
         groups: the latent channels, from the strongest, in the groups that are coded one after another.
@@ -81,7 +79,6 @@ class Lite(Codec):
             nn.Conv2d(context, hyper, 4, stride=2, padding=1),
         )
         self.context = ContextModel(groups, hyper, context)
-        self.tables = Tables()
         self.register_buffer("units", torch.ones(channels))
 
     @torch.no_grad()
@@ -90,12 +87,7 @@ class Lite(Codec):
         blocks = _to_blocks(images - _GREY).permute(0, 2, 3, 1).flatten(0, 2).double()
         moments = blocks.T @ blocks / len(blocks) + 1e-7 * torch.eye(blocks.shape[1])
         # The mean colours come first whatever their variance, since the hyperprior predicts those channels.
-        colours = torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64)
-        flat = F.normalize(colours.repeat(1, _BLOCK**2), dim=1).T
-        rest = torch.eye(len(flat)) - flat @ flat.T
-        basis = torch.cat([flat, torch.linalg.eigh(rest @ moments @ rest).eigenvectors.flip(1)], dim=1)[
-            :, : len(self.units)
-        ]
+        basis = block_basis(moments)[: len(self.units)].T
         deviations = (basis * (moments @ basis)).sum(dim=0).sqrt().float()
         patches = basis.T.reshape(-1, _BLOCK, _BLOCK, 3).permute(0, 3, 1, 2).float()
         kernel = _to_blocks(F.pad(patches, (_BLOCK // 2,) * 4))
@@ -109,7 +101,7 @@ class Lite(Codec):
         return [*self.transform.parameters(), *self.inverse.parameters()]
 
     def analyse(self, images: Tensor, quality: Tensor) -> Tensor:
-        tone = _tone(quality)[:, None, None, None]
+        tone = tone_of(quality)[:, None, None, None]
         blocks = _to_blocks(F.pad(images - _GREY, (_BLOCK // 2,) * 4, mode="replicate"))
         with torch.autocast(images.device.type, enabled=False):  # half precision is too coarse for the mean colour
             values = self.transform(blocks).permute(0, 2, 3, 1) / self.units
@@ -118,7 +110,7 @@ class Lite(Codec):
         return (values * torch.exp(self.encoder_gain * tone)).permute(0, 3, 1, 2)
 
     def synthesise(self, latent: Tensor, quality: Tensor) -> Tensor:
-        tone = _tone(quality)[:, None, None, None]
+        tone = tone_of(quality)[:, None, None, None]
         values = latent.permute(0, 2, 3, 1) * torch.exp(self.decoder_gain * tone)
         for block in self.decoder:
             values = block(values, tone)
@@ -134,97 +126,37 @@ class Lite(Codec):
         thumbnail = F.avg_pool2d(latent[:, :MEANS], HYPER_STRIDE) / steps.thumbnail[..., None]
         return torch.cat([hyper[:, :MEANS] + thumbnail, hyper[:, MEANS:]], dim=1).flatten(2).transpose(1, 2)
 
+    def _walk(
+        self, context: ContextModel, latent: Tensor | None, size: Sequence[int], steps: Steps, code: Quantiser
+    ) -> Tensor:
+        rows = summary = None
+        if latent is not None:
+            rows = latent.permute(0, 2, 3, 1).flatten(1, 2)
+            own = Steps._make(part.float().to(self.units) for part in steps)
+            summary = self._hyper(latent.to(self.units), own).to(latent.device)
+        hyper = context.hyperprior(summary, size[0] // HYPER_STRIDE, size[1] // HYPER_STRIDE, steps.tone, code)
+        return context(rows, hyper, steps, code).permute(0, 3, 1, 2)
+
     def quantise(self, latent: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
-        tone = _tone(quality)[:, None, None]
-        step = _STEP * torch.exp(-_STEP_SLOPE * tone) / self.units
-        steps = Steps(tone, step, _THUMBNAIL_STEP * torch.exp(-_THUMBNAIL_SLOPE * tone))
-        rows = latent.permute(0, 2, 3, 1).flatten(1, 2)
-        costs = []
-
-        def straight_through(symbols: Tensor, residual: Tensor, inverse: Tensor) -> Tensor:
-            bits = logistic.bits(symbols, residual, inverse).flatten(1)
-            costs.append((bits if self.training else bits.clamp(max=math.log2(TOTAL))).sum(dim=1))  # as the tables do
-            return symbols + (residual - residual.detach())
-
-        def code(known: Pass) -> Tensor:
-            residual = (rows[..., known.channels].index_select(1, known.positions) - known.mean) / known.step
-            inverse = logistic.sharpness(known.level)
-            return straight_through(logistic.choose(residual.detach(), inverse.detach()), residual, inverse)
-
-        def code_hyper(positions: Tensor, mean: Tensor, level: Tensor) -> Tensor:
-            residual = summary.index_select(1, positions) - mean
-            return straight_through(residual.detach().round(), residual, logistic.sharpness(level))
-
+        tone, estimator = tone_of(quality)[:, None, None], Estimator(self.training)
+        steps = Steps(
+            tone, decay(_STEP, _STEP_SLOPE, tone) / self.units, decay(_THUMBNAIL_STEP, _THUMBNAIL_SLOPE, tone)
+        )
         with torch.autocast(latent.device.type, enabled=False):
-            summary = self._hyper(latent, steps)
-            hyper = self.context.hyperprior(*_hyper_size(*latent.shape[2:]), tone, code_hyper)
-            decoded = self.context(hyper, steps, code)
-        return decoded.permute(0, 3, 1, 2), torch.stack(costs).sum(dim=0)
+            decoded = self._walk(self.context, latent, latent.shape[2:], steps, estimator)
+        return decoded, estimator.bits
 
-    def update(self) -> None:
-        self.tables.fill(logistic.table_probabilities())
-
-    def prepare_coding(self) -> None:
-        self.tables.prepare(logistic.TABLE_COUNT)
-        exact = exact_copy(self.context)
-        # Bound methods, so that the copy does not become a submodule and enter the model file.
-        self._exact_walk: Callable[[Tensor, Steps, Callable[[Pass], Tensor]], Tensor] = exact.forward
-        self._exact_hyper: Callable[..., Tensor] = exact.hyperprior.forward
-
-    def _exact_steps(self, quality: float) -> Steps:
-        tone = fixed_value(torch.tensor([[[quality / 50 - 1]]], dtype=torch.float64))
-
-        def decay(start: float, slope: float) -> Tensor:
-            # Decimal's exp is correctly rounded, which the C library's is not.
-            return torch.full_like(tone, start * float(Context(prec=20).exp(Decimal(-slope * tone.item()))))
-
-        latent = fixed_weight(decay(_STEP, _STEP_SLOPE) / self.units.cpu().double())
-        return Steps(tone, latent, fixed_weight(decay(_THUMBNAIL_STEP, _THUMBNAIL_SLOPE)))
-
-    def write(self, latent: Tensor, quality: float, writer: SymbolWriter) -> Tensor:
-        steps = self._exact_steps(quality)
-        rows = latent.permute(0, 2, 3, 1).flatten(1, 2)
-
-        def code(known: Pass) -> Tensor:
-            values = rows[..., known.channels].index_select(1, known.positions)
-            residual = values.sub_(known.mean.float()).div_(known.step.float())
-            symbols = logistic.choose(residual, logistic.sharpness(known.level.float())).clamp_(-LIMIT, LIMIT).int()
-            writer.write(symbols, logistic.table_index(known.level), self.tables)
-            return symbols
-
-        def code_hyper(positions: Tensor, mean: Tensor, level: Tensor) -> Tensor:
-            symbols = (summary.index_select(1, positions) - mean).round().clamp(-LIMIT, LIMIT).int()
-            writer.write(symbols, logistic.table_index(level), self.tables)
-            return symbols
-
-        summary = self._hyper(latent.to(self.units), Steps._make(part.to(self.units) for part in steps)).cpu()
-        hyper = self._exact_hyper(*_hyper_size(*latent.shape[2:]), steps.tone, code_hyper)
-        return self._exact_walk(hyper, steps, code).permute(0, 3, 1, 2)
-
-    def read(self, height: int, width: int, quality: float, reader: SymbolReader) -> Tensor:
-        steps = self._exact_steps(quality)
-
-        def symbols(level: Tensor) -> Tensor:
-            return reader.read(logistic.table_index(level), self.tables)
-
-        hyper = self._exact_hyper(*_hyper_size(height, width), steps.tone, lambda _, __, level: symbols(level))
-        return self._exact_walk(hyper, steps, lambda known: symbols(known.level)).permute(0, 3, 1, 2)
-
-
-def _hyper_size(height: int, width: int) -> tuple[int, int]:
-    return height // HYPER_STRIDE, width // HYPER_STRIDE
-
-
-def _tone(quality: Tensor) -> Tensor:
-    return quality / 50 - 1
+    def code_exactly(self, latent: Tensor | None, height: int, width: int, quality: float, code: Quantiser) -> Tensor:
+        tone = exact_tone(quality)
+        step = fixed_weight(exact_decay(_STEP, _STEP_SLOPE, tone) / self.units.cpu().double())
+        steps = Steps(tone, step, fixed_weight(exact_decay(_THUMBNAIL_STEP, _THUMBNAIL_SLOPE, tone)))
+        return self._walk(self.exact_context, latent, (height, width), steps, code)
 
 
 def _to_blocks(images: Tensor) -> Tensor:
-    """N×3×H×W to N×192×H/8×W/8, with a block's pixels in reading order and colour last, as they lie in memory."""
-    pixels = images.permute(0, 2, 3, 1).unflatten(2, (-1, _BLOCK)).unflatten(1, (-1, _BLOCK))
-    return pixels.transpose(2, 3).flatten(3).permute(0, 3, 1, 2)
+    """N×3×H×W to N×192×H/8×W/8."""
+    return fold(images.permute(0, 2, 3, 1), _BLOCK).permute(0, 3, 1, 2)
 
 
 def _from_blocks(blocks: Tensor) -> Tensor:
-    pixels = blocks.permute(0, 2, 3, 1).unflatten(3, (_BLOCK, _BLOCK, 3)).transpose(2, 3)
-    return pixels.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
+    return unfold(blocks.permute(0, 2, 3, 1), _BLOCK).permute(0, 3, 1, 2)

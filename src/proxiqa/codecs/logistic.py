@@ -1,4 +1,4 @@
-"""The distribution of ``lite``'s symbols: a logistic, named by one number called its level.
+"""The distribution of the symbols of ``lite`` and ``standard``: a logistic, named by a number called its level.
 
 The inverse of its scale is ``4·softplus(−level)``. For wide distributions the level is the logarithm of the scale, and
 for narrow ones it is linear in the logarithm of the chance of a symbol other than 0. A network learns both with ease.

@@ -34,26 +34,39 @@ def _map_strings(strings: Any, change: Callable[[bytes], Any]) -> Any:
     return change(strings) if isinstance(strings, bytes) else [_map_strings(item, change) for item in strings]
 
 
-class CompressAICodec(CompressAIBase):
-    """The architecture that CompressAI registers as ``name``, built from ``arguments`` such as ``N`` and ``M``."""
+def build_network(name: str, arguments: dict[str, Any]) -> Any:
+    if name not in MODELS:
+        raise ProxiqaError(
+            f"CompressAI has no architecture {name!r}; name the module that registers it in PROXIQA_PLUGINS, "
+            f"or choose from {', '.join(sorted(MODELS))}"
+        )
+    return MODELS[name](**arguments)
 
-    architecture = "compressai"
+
+def write_string(string: bytes, writer: SymbolWriter) -> None:
+    writer.write_uniform(np.frombuffer(len(string).to_bytes(_LENGTH_BYTES) + string, np.uint8), 8)
+
+
+def read_string(reader: SymbolReader, symbols: int = 0) -> bytes:
+    """A string, made safe for CompressAI's decoder if that is to read as many as ``symbols`` from it."""
+    length = int.from_bytes(reader.read_uniform(_LENGTH_BYTES, 8).astype(np.uint8).tobytes())
+    if length > reader.size:
+        raise MismatchError
+    # The native decoder never checks for the end of its input. Once astray it reads at most a word a symbol,
+    # and 15 more for each word of an escape's length; these zeros keep it inside the buffer.
+    slack = 16 * length + 8 * symbols + 1024 if symbols else 0
+    return reader.read_uniform(length, 8).astype(np.uint8).tobytes() + bytes(slack)
+
+
+class OwnCoding(CompressAIBase):
+    """A network that codes with CompressAI's tables and coder."""
+
     portable = False
-    halo = 192
     # In channels-last, torch's CPU gradient of cheng2020's strided 1×1 convolution corrupts the heap.
     training_format = torch.contiguous_format
 
-    def __init__(self, name: str, **arguments: Any) -> None:
-        if name not in MODELS:
-            raise ProxiqaError(f"CompressAI has no architecture {name!r}; it has {', '.join(sorted(MODELS))}")
-        network = MODELS[name](**arguments)
-        if not (hasattr(network, "g_a") and hasattr(network, "g_s")) or "vbr" in name:
-            raise ProxiqaError(f"{name} is not a fixed-rate image codec with the transforms g_a and g_s")
-        super().__init__(network, name=name, **arguments)
-        with torch.no_grad():
-            self._channels, rows = network.g_a(torch.zeros(1, 3, self.alignment, self.alignment)).shape[1:3]
-        self.stride = self.alignment // rows
-        self._layouts: dict[tuple[int, int], dict[str, Any]] = {}
+    def __init__(self, network: nn.Module, /, **arguments: Any) -> None:
+        super().__init__(network, **arguments)
         self.register_load_state_dict_pre_hook(self._resize_tables)
 
     @staticmethod
@@ -67,7 +80,8 @@ class CompressAICodec(CompressAIBase):
 
     def update(self) -> None:
         self.update_quantiles()
-        self.network.update(force=True)
+        if hasattr(self.network, "update"):
+            self.network.update(force=True)
 
     def prepare_coding(self) -> None:
         # CompressAI's native coder trusts these tables.
@@ -102,6 +116,23 @@ class CompressAICodec(CompressAIBase):
             for coder in self._coders():
                 delattr(coder, method)
 
+
+class CompressAICodec(OwnCoding):
+    """The architecture that CompressAI registers as ``name``, built from ``arguments`` such as ``N`` and ``M``."""
+
+    architecture = "compressai"
+    halo = 192
+
+    def __init__(self, name: str, **arguments: Any) -> None:
+        network = build_network(name, arguments)
+        if not (hasattr(network, "g_a") and hasattr(network, "g_s")) or "vbr" in name:
+            raise ProxiqaError(f"{name} is not a fixed-rate image codec with the transforms g_a and g_s")
+        super().__init__(network, name=name, **arguments)
+        with torch.no_grad():
+            self._channels, rows = network.g_a(torch.zeros(1, 3, self.alignment, self.alignment)).shape[1:3]
+        self.stride = self.alignment // rows
+        self._layouts: dict[tuple[int, int], dict[str, Any]] = {}
+
     def _layout(self, height: int, width: int) -> dict[str, Any]:
         """The nesting of strings and the shape that ``compress`` returns for a latent of this size."""
         if isinstance(self.network, compressai.models.ScaleHyperprior):
@@ -113,30 +144,18 @@ class CompressAICodec(CompressAIBase):
         return self._layouts[height, width]
 
     def write(self, latent: Tensor, quality: float, writer: SymbolWriter) -> Tensor:
-        def put(string: bytes) -> None:
-            writer.write_uniform(np.frombuffer(len(string).to_bytes(_LENGTH_BYTES) + string, np.uint8), 8)
-
         writer.write_check()  # autoregressive decoding is slow, so a wrong header should fail before it
         with self._noting("quantize", writer):
             coded = self.entropy_model().compress(latent.to(next(self.parameters()).device).contiguous())
-        _map_strings(coded["strings"], put)
+        _map_strings(coded["strings"], lambda string: write_string(string, writer))
         return latent  # only the search for a target needs the decoder's latent, and a fixed-rate codec has none
 
     def read(self, height: int, width: int, quality: float, reader: SymbolReader) -> Tensor:
-        def take(_: bytes) -> bytes:
-            length = int.from_bytes(reader.read_uniform(_LENGTH_BYTES, 8).astype(np.uint8).tobytes())
-            if length > reader.size:
-                raise MismatchError
-            # The native decoder never checks for the end of its input. Once astray it reads at most a word a symbol,
-            # and 15 more for each word of an escape's length; these zeros keep it inside the buffer.
-            slack = 16 * length + 8 * self._channels * height * width + 1024
-            return reader.read_uniform(length, 8).astype(np.uint8).tobytes() + bytes(slack)
-
         reader.read_check()
         layout = self._layout(height, width)
         view = self.entropy_model()
         view._modules["g_s"] = keep = _Keep()
-        strings = _map_strings(layout["strings"], take)
+        strings = _map_strings(layout["strings"], lambda _: read_string(reader, self._channels * height * width))
         with self._noting("dequantize", reader):
             try:
                 view.decompress(strings, layout["shape"])

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -17,12 +16,19 @@ from proxiqa.codecs.base import Codec
 from proxiqa.coding.container import FINGERPRINT_BYTES
 from proxiqa.errors import ProxiqaError
 from proxiqa.io.tensor_files import Format, plain_tensors
-from proxiqa.runtime.plugins import locate
+from proxiqa.runtime.plugins import load_plugins
 
 FORMAT = Format("model", 1)
 
 # Imported on demand, because CompressAI takes seconds to load and `lite` does without it.
-_MODULES = {"bls": "balle", "bmshj": "balle", "lite": "lite", "compressai": "zoo"}
+_MODULES = {
+    "bls": "balle",
+    "bmshj": "balle",
+    "lite": "lite",
+    "standard": "standard",
+    "compressai": "zoo",
+    "compressai-whole": "registered",
+}
 _MAX_ARGUMENT = 1024  # keeps a file from asking for a network that fills the memory
 
 
@@ -39,8 +45,7 @@ def build_codec(spec: dict[str, Any]) -> Codec:
     architecture, arguments = spec["architecture"], spec["arguments"]
     if architecture in _MODULES:
         import_module(f"proxiqa.codecs.{_MODULES[architecture]}")
-    for plugin in filter(None, os.environ.get("PROXIQA_PLUGINS", "").split(",")):
-        locate(plugin)
+    load_plugins()
     if architecture not in Codec.known:
         raise ProxiqaError(f"the architecture {architecture!r} is unknown; name its module in PROXIQA_PLUGINS")
     numbers = [item for value in arguments.values() for item in (value if isinstance(value, list) else [value])]

@@ -1,5 +1,6 @@
 """The Lightning DataModule."""
 
+import signal
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,12 +9,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from proxiqa.data.crops import Batch, CropBatches
-from proxiqa.data.index import split
+from proxiqa.data.crops import Batch, CropBatches, Variety
+from proxiqa.data.index import FileIndex, split
 from proxiqa.data.preparation import Preparation
 from proxiqa.errors import ProxiqaError, warn
 from proxiqa.io.images import read_picture, to_tensor
 
+_GRACE = 30  # seconds
 _VALIDATION_SIDE = 2048  # larger validation images are cut to their middle, to bound the memory
 
 
@@ -48,17 +50,24 @@ class ImageData(lightning.LightningDataModule):
         workers: int = 0,
         cache_mb: int = 256,
         seed: int = 0,
+        val_root: str | Sequence[str] | None = None,
+        turn: bool = False,
+        zoom: Sequence[float] = (1.0,),
+        drawn: float = 0.0,
+        weights: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         if layout not in ("sample", "imagenet", "folder") or prepare not in ("all", "lossy", "none"):
             raise ProxiqaError("data.layout must be sample, imagenet or folder, and data.prepare all, lossy or none")
         if min(crop, batch_size) < 1 or min(val_images, workers, cache_mb) < 0:
             raise ProxiqaError("data.crop and data.batch_size must be positive, and the other counts not negative")
-        roots = [Path(str(each)).expanduser() for each in (root if isinstance(root, list | tuple) else [root])]
+        if not (zoom and min(zoom) > 0 and max(zoom) <= 1 and 0 <= drawn <= 1):
+            raise ProxiqaError("data.zoom must list sizes above 0 and up to 1, and data.drawn be from 0 to 1")
+        roots = _folders(root)
         if layout == "sample" and roots:
             layout = "folder"  # data.root alone is clear enough, and must not be ignored
-        self.source = ", ".join(map(str, roots)) or "scikit-image's sample photos"
-        index, held_out, candidates = split(roots, layout, val_images)
+        index, held_out, candidates = split(roots, layout, val_images, _folders(val_root or ()))
+        self.source = "scikit-image's sample photos" if layout == "sample" else ", ".join(map(str, index.roots))
         self.training_files = len(index) - len(held_out)
         self.validation_files = [path for path in candidates if _is_readable(path)]
         self.batches = CropBatches(
@@ -68,7 +77,7 @@ class ImageData(lightning.LightningDataModule):
             batch_size=batch_size,
             preparation=Preparation(size, tuple(scale), noise),  # type: ignore[arg-type]
             prepare=prepare,
-            flip=flip,
+            variety=Variety(flip, turn, tuple(zoom), drawn, _shares(index, roots, weights) if weights else {}),
             cache_bytes=cache_mb * 2**20,
             seed=seed,
         )
@@ -91,11 +100,30 @@ class ImageData(lightning.LightningDataModule):
             batch_size=None,
             sampler=self.trainer.lightning_module.next_steps(),  # type: ignore[operator]
             num_workers=self.workers,
+            worker_init_fn=_outlast_sigterm,
             pin_memory=self.trainer.strategy.root_device.type == "cuda",
         )
 
     def val_dataloader(self) -> DataLoader[Tensor]:
         return DataLoader(_WholeImages(self.validation_files), batch_size=None)
+
+
+def _folders(names: str | Sequence[str]) -> list[Path]:
+    return [Path(str(name)).expanduser() for name in (names if isinstance(names, list | tuple) else [names])]
+
+
+def _shares(index: FileIndex, roots: Sequence[Path], weights: Sequence[float]) -> dict[Path, float]:
+    """The weight of each root, or of its training part, as a share of the largest."""
+    if len(weights) != len(roots) or min(weights) <= 0:
+        raise ProxiqaError(f"data.weights must have a number above 0 for each of the {len(roots)} folders in data.root")
+    given = dict(zip(roots, weights))
+    return {folder: (given.get(folder) or given[folder.parent]) / max(weights) for folder in index.roots}
+
+
+def _outlast_sigterm(worker: int) -> None:
+    """SLURM signals every process of a job, and a dead worker would end the run before its checkpoint is written."""
+    if hasattr(signal, "alarm"):
+        signal.signal(signal.SIGTERM, lambda *_: signal.alarm(_GRACE))
 
 
 def _is_readable(path: Path) -> bool:

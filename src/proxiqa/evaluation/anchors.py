@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
-import ffmpeg
 import numpy as np
 
 from proxiqa import __version__
@@ -90,8 +89,7 @@ class _FfmpegAnchor(_Anchor):
     def decode(self, data: bytes, setting: float, width: int, height: int) -> np.ndarray:
         padded = self._padded(width, height)
         with workspace() as space:
-            (space.folder / "coded").write_bytes(data)
-            source = ffmpeg.input("coded", format=self.formats[1], threads=1)
+            source = space.coded("coded", data, format=self.formats[1], threads=1)
             frame = space.run(
                 source.output("-", format="rawvideo", pix_fmt=self.pixel_format), megapixels=width * height / 1e6
             )

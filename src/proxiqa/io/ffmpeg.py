@@ -10,9 +10,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import ffmpeg
 import imageio_ffmpeg
 import numpy as np
+
+# ffmpeg-python's parts by their own names: another package called ffmpeg, which cvvdp installs, empties its __init__.
+from ffmpeg._ffmpeg import input as graph_input
+from ffmpeg._filters import filter as graph_filter
+from ffmpeg._run import get_args
 
 from proxiqa.errors import ProxiqaError, UnavailableError, warn
 from proxiqa.io.limits import MAX_PIXELS, check_size
@@ -81,7 +85,18 @@ class Workspace:
     def raw(self, name: str, data: bytes | memoryview, width: int, height: int, pixel_format: str) -> Any:
         """An ffmpeg-python input that reads ``data`` as raw video."""
         (self.folder / name).write_bytes(data)
-        return ffmpeg.input(name, format="rawvideo", pix_fmt=pixel_format, s=f"{width}x{height}", threads=1)
+        return graph_input(name, format="rawvideo", pix_fmt=pixel_format, s=f"{width}x{height}", threads=1)
+
+    def coded(self, name: str, data: bytes | None = None, **options: Any) -> Any:
+        """An input that reads a coded file: ``data``, or the one that an earlier run wrote."""
+        if data is not None:
+            (self.folder / name).write_bytes(data)
+        return graph_input(name, **options)
+
+    @staticmethod
+    def join(inputs: list[Any], name: str, **options: Any) -> Any:
+        """A filter of several inputs."""
+        return graph_filter(inputs, name, **options)
 
     def frames(self, name: str, frames: np.ndarray) -> Any:
         """An input that reads N×H×W×3 uint8 RGB as one video."""
@@ -89,7 +104,7 @@ class Workspace:
 
     def run(self, graph: Any, *, megapixels: float) -> bytes:
         """Run an ffmpeg-python graph. ``megapixels`` measures the work, which sets the deadline."""
-        arguments = [executable(), *_QUIET, "-y", "-filter_complex_threads", "1", *ffmpeg.get_args(graph)]
+        arguments = [executable(), *_QUIET, "-y", "-filter_complex_threads", "1", *get_args(graph)]
         return processes.run(arguments, name="FFmpeg", timeout=_timeout(megapixels), folder=self.folder)
 
 
@@ -102,8 +117,9 @@ def workspace() -> Iterator[Workspace]:
 def first_frames(data: bytes, count: int) -> list[bytes]:
     """The first ``count`` frames of a JPEG XL or Y4M file, or all if it has fewer, as PNG files."""
     with workspace() as space:
-        (space.folder / "source").write_bytes(data)
-        source = ffmpeg.input("source", format_whitelist="jpegxl_pipe,jpegxl_anim,yuv4mpegpipe", max_pixels=MAX_PIXELS)
+        source = space.coded(
+            "source", data, format_whitelist="jpegxl_pipe,jpegxl_anim,yuv4mpegpipe", max_pixels=MAX_PIXELS
+        )
         scaling = "bicubic+accurate_rnd+full_chroma_int"
         graph = source.output("%d.png", vframes=count, compression_level=0, sws_flags=scaling, fps_mode="passthrough")
         # Without -xerror, FFmpeg never gets past a truncated JPEG XL file.
@@ -132,9 +148,9 @@ def video_frames(path: Path) -> Iterator[np.ndarray]:
 
 
 def _frames(path: Path, remarks: list[str]) -> Iterator[np.ndarray]:
-    source = ffmpeg.input(f"file:{path.absolute()}", protocol_whitelist="file")
+    source = graph_input(f"file:{path.absolute()}", protocol_whitelist="file")
     graph = source["v:0"].output("-", format="image2pipe", vcodec="ppm", pix_fmt="rgb24", fps_mode="passthrough")
-    arguments = [executable(), *_QUIET, "-loglevel", "level+warning", *ffmpeg.get_args(graph)]
+    arguments = [executable(), *_QUIET, "-loglevel", "level+warning", *get_args(graph)]
     with processes.stream(arguments, name=f"reading {path}, FFmpeg", timeout=_timeout(0), remarks=remarks) as read:
         header = b""
         while header.count(b"\n") < 3 and (byte := read(1)):

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -34,6 +35,11 @@ def remove_partial_files(folder: Path) -> None:
     """Clear away what a killed process was writing."""
     for partial in folder.glob(".*.partial"):
         partial.unlink(missing_ok=True)
+
+
+def duplicate(source: Path, target: Path) -> None:
+    with atomic_file(target, durable=False) as file, source.open("rb") as original:
+        shutil.copyfileobj(original, file)
 
 
 def write_bytes(path: Path, data: bytes, *, durable: bool = True) -> None:

@@ -201,5 +201,5 @@ def _to_srgb(samples: np.ndarray, raster: decoders.Raster, notes: list[str]) -> 
     pixels = _to_8_bits(samples, raster.peak)
     if raster.mode == "RGB" and transform is None:
         return pixels
-    image = Image.frombytes(raster.mode, pixels.shape[1::-1], pixels.tobytes())
+    image = Image.frombytes(raster.mode, (pixels.shape[1], pixels.shape[0]), pixels.tobytes())
     return np.asarray(transform.apply(image) if transform else image.convert("RGB"))

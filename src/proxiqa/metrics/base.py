@@ -54,22 +54,29 @@ class Metric(ABC):
         self.check(reference, distorted)
         return self.score_rounded(round_to_8_bits(reference), round_to_8_bits(distorted))
 
+    def label(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        """As a call, but an image on which the metric fails gets NaN, since training can do without a few."""
+        self.check(reference, distorted)
+        return self._score_safely(round_to_8_bits(reference), round_to_8_bits(distorted))
+
     def score_rounded(self, reference: Tensor, distorted: Tensor) -> Tensor:
         """:meth:`score`, with its result checked."""
+        scores = self._score_safely(reference, distorted)
+        if scores.isnan().any():
+            raise ProxiqaError(f"the metric {self.name} must give one number an image, but gave {scores.tolist()}")
+        return scores
+
+    def _score_safely(self, reference: Tensor, distorted: Tensor) -> Tensor:
         with torch.no_grad(), torch.autocast(reference.device.type, enabled=False):
-            scores = self.score(reference, distorted)
-        scores = torch.as_tensor(scores).cpu().double().flatten()
-        if len(scores) != len(reference) or scores.isnan().any():
-            raise ProxiqaError(f"{self.name} must give one number an image, but gave {scores.tolist()}")
+            scores = torch.as_tensor(self.score(reference, distorted)).cpu().double().flatten()
+        if len(scores) != len(reference):
+            raise ProxiqaError(f"the metric {self.name} must give one number an image, but gave {scores.tolist()}")
         return scores
 
     def check(self, reference: Tensor, distorted: Tensor) -> None:
-        for images in (reference, distorted):
-            if images.ndim != 4 or images.shape[1] != 3 or not len(images) or not images.is_floating_point():
-                raise ProxiqaError(f"expected N×3×H×W floats in [0, 1], got {images.dtype} {tuple(images.shape)}")
-            if not images.isfinite().all():
-                raise ProxiqaError(f"{self.name} cannot score an image with NaN or infinite values")
-        check_same_size(reference[:, 0].shape, distorted[:, 0].shape)
+        check_shapes(reference, distorted)
+        if not (reference.isfinite().all() and distorted.isfinite().all()):
+            raise ProxiqaError(f"{self.name} cannot score an image with NaN or infinite values")
         self.check_size(reference.shape[3], reference.shape[2])
 
     def check_size(self, width: int, height: int) -> None:
@@ -108,6 +115,15 @@ class Metric(ABC):
 
 def round_to_8_bits(images: Tensor) -> Tensor:
     return images.float().clamp(0, 1).mul(255).round().div(255)
+
+
+def check_shapes(reference: Tensor, distorted: Tensor) -> None:
+    for images in (reference, distorted):
+        if not isinstance(images, Tensor):
+            raise ProxiqaError(f"expected a tensor of N×3×H×W floats in [0, 1], got {type(images).__name__}")
+        if images.ndim != 4 or images.shape[1] != 3 or not len(images) or not images.is_floating_point():
+            raise ProxiqaError(f"expected N×3×H×W floats in [0, 1], got {images.dtype} {tuple(images.shape)}")
+    check_same_size(reference[:, 0].shape, distorted[:, 0].shape)
 
 
 def check_same_size(reference: Sequence[int], distorted: Sequence[int]) -> None:

@@ -1,9 +1,9 @@
 """Metrics from the user: a Python function, or a program that prints a score."""
 
-import math
 import re
 import shutil
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -93,16 +93,13 @@ class CommandMetric(CallableMetric):
         words = [word.replace("{reference}", reference).replace("{distorted}", distorted) for word in self.command]
         output = processes.run(words, name=f"the metric {self.name}", timeout=self.timeout).decode(errors="replace")
         found = list(self._pattern.finditer(output))
-        try:
-            score = float(found[0][min(self._pattern.groups, 1)]) if len(found) == 1 else math.nan
-        except ValueError:
-            score = math.nan
-        if math.isnan(score):
-            raise ProxiqaError(
-                f"the metric {self.name} must print one score, but printed {output.strip()[:200]!r}; "
-                "`pattern` can pick the score out of other text"
-            )
-        return score
+        with suppress(ValueError):
+            if len(found) == 1:
+                return float(found[0][min(self._pattern.groups, 1)])
+        raise ProxiqaError(
+            f"the metric {self.name} must print one score, but printed {output.strip()[:200]!r}; "
+            "`pattern` can pick the score out of other text"
+        )
 
     def identity(self) -> str:
         files = [Path(shutil.which(word) or word) for word in self.command if len(word) < 255]

@@ -29,7 +29,7 @@ class Blend(Metric):
         self.differentiable = all(part.differentiable for part in self.parts)
 
     def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        scores = score_pixels(self.parts, to_pixels(reference), to_pixels(distorted))
+        scores = score_pixels(self.parts, to_pixels(reference), to_pixels(distorted), gaps=True)
         return self._mean([torch.tensor(each, dtype=torch.float64) for each in scores.values()])
 
     def differentiable_score(self, reference: Tensor, distorted: Tensor) -> Tensor:

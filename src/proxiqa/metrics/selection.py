@@ -86,8 +86,13 @@ def insist_on(metrics: Sequence[Metric], width: int, height: int, subject: objec
             raise ProxiqaError(f"{subject}: {error}; leave out the image or the metric") from error
 
 
-def score_pixels(metrics: Sequence[Metric], reference: np.ndarray, distorted: np.ndarray) -> dict[str, list[float]]:
-    """Every metric's scores for two N×H×W×3 uint8 batches. Those from libvmaf share one process and its features."""
+def score_pixels(
+    metrics: Sequence[Metric], reference: np.ndarray, distorted: np.ndarray, gaps: bool = False
+) -> dict[str, list[float]]:
+    """Every metric's scores for two N×H×W×3 uint8 batches. Those from libvmaf share one process and its features.
+
+    A NaN is an error unless ``gaps`` are allowed.
+    """
     check_same_size(reference.shape[:3], distorted.shape[:3])
     for metric in metrics:
         metric.check_size(reference.shape[2], reference.shape[1])
@@ -99,5 +104,5 @@ def score_pixels(metrics: Sequence[Metric], reference: np.ndarray, distorted: np
     for pair in zip(reference, distorted) if others else ():  # one at a time, which bounds the memory
         tensors = [to_tensor(rgb) for rgb in pair]
         for metric in others:
-            scores[metric.name].append(metric.score_rounded(*tensors).item())
+            scores[metric.name].append((metric.label if gaps else metric.score_rounded)(*tensors).item())
     return scores

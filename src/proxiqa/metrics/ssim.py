@@ -82,7 +82,7 @@ class Ssim(Metric):
     def for_crops(self, size: int) -> Metric:
         """Shrunk as the whole picture would be, or the codec would spend bits on detail that is never scored."""
         variant = Ssim(self.picture_side, self.share)
-        variant._factor = min(_shrink_factor(self.picture_side), max(size // _WINDOW, 1))
+        variant._factor = min(_shrink_factor(max(self.picture_side, size)), max(size // _WINDOW, 1))
         return variant
 
 

@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 
-import ffmpeg
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -64,7 +63,7 @@ def _run_together(metrics: Sequence[LibvmafMetric], reference: np.ndarray, disto
             space.frames(name, frames).filter("format", "yuv444p")
             for name, frames in (("distorted", distorted), ("reference", reference))  # the order that the filter takes
         ]
-        graph = ffmpeg.filter(videos, "libvmaf", log_fmt="json", log_path="scores.json", **options)
+        graph = space.join(videos, "libvmaf", log_fmt="json", log_path="scores.json", **options)
         try:
             space.run(graph.output("-", format="null"), megapixels=reference.size / 3e6)
         except ProxiqaError as error:

@@ -22,6 +22,9 @@ class Proxy(nn.Module, ABC):
             luma or chroma, so that the noise of one does not hide the slope of the other.
     """
 
+    #: The least side that :meth:`forward` takes. Smaller images are padded.
+    min_size = 1
+
     def __init__(
         self,
         lr: float = 1e-3,
@@ -33,7 +36,7 @@ class Proxy(nn.Module, ABC):
         robust: bool = False,
     ) -> None:
         super().__init__()
-        self.lr = lr
+        self.lr = float(lr)  # YAML reads 1e-3 as text
         self.warmup = warmup
         self.pretrain = pretrain
         self.frozen = frozen

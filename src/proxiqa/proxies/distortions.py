@@ -1,11 +1,8 @@
-"""Distortions to label beside a codec's own: classical ones to pretrain on, and small probes that reveal the slope.
-
-Random choices come from torch's global generator, which training seeds at every step.
-"""
+"""Distortions to label beside a codec's own: classical ones to pretrain on, and small probes that reveal the slope."""
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from proxiqa.io.images import decode, encode, to_pixels, to_tensor
 from proxiqa.proxies.planes import blur, from_opponent, to_opponent
@@ -18,20 +15,20 @@ def jpeg(images: Tensor, quality: int) -> Tensor:
     return to_tensor(np.stack(decoded)).to(images.device)
 
 
-def classical(reference: Tensor) -> Tensor:
+def classical(reference: Tensor, random: Generator | None = None) -> Tensor:
     """Each image after JPEG, blur or white noise of a random strength."""
     distorted = []
-    for image, (kind, strength) in zip(reference.split(1), torch.rand(len(reference), 2).tolist()):
+    for image, (kind, strength) in zip(reference.split(1), torch.rand(len(reference), 2, generator=random).tolist()):
         if kind < 0.5:
             distorted.append(jpeg(image, round(3 * 30**strength)))
         elif kind < 0.8:
             distorted.append(image.lerp(blur(image, 1 + int(8 * strength**2)), min(0.2 + 3 * strength, 1)))
         else:
-            distorted.append(image + 0.1 * strength * torch.randn_like(image))
+            distorted.append(image + 0.1 * strength * torch.randn(image.shape, generator=random).to(image))
     return torch.cat(distorted).clamp(0, 1)
 
 
-def probe(reference: Tensor, distorted: Tensor, apart: bool = False) -> Tensor:
+def probe(reference: Tensor, distorted: Tensor, apart: bool = False, random: Generator | None = None) -> Tensor:
     """Each distorted image moved a little, in a random mix of directions that a codec could learn to move it.
 
     The directions are sharpening at two scales, contrast, and a blend toward the reference's coarse or fine detail,
@@ -49,11 +46,11 @@ def probe(reference: Tensor, distorted: Tensor, apart: bool = False) -> Tensor:
     unit = size(error)
     step = torch.zeros_like(planes)
     for direction in directions:
-        weight = torch.randn(unit.shape).to(unit)
+        weight = torch.randn(unit.shape, generator=random).to(unit, non_blocking=True)
         step.addcmul_(
             direction, weight * weight.abs() / (size(direction) + _STEP * unit)
         )  # squared, so that few stand out
     if apart:
-        luma = torch.rand(len(step), 1, 1, 1).to(unit.device) < 0.5
+        luma = torch.rand(len(step), 1, 1, 1, generator=random).to(unit.device, non_blocking=True) < 0.5
         unit = unit * torch.cat([luma, ~luma, ~luma], dim=1)
     return (distorted + from_opponent(step * (_STEP * unit / size(step)))).clamp(0, 1)

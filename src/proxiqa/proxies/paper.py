@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from proxiqa.errors import ProxiqaError
 from proxiqa.proxies.base import Proxy
 
 _ERROR_GAIN = 20  # errors are about that much smaller than pixels
@@ -19,6 +20,7 @@ class PaperProxy(Proxy):
 
     def __init__(self, crop: int = 128, head_start: bool = False, **training: Any) -> None:
         super().__init__(**training)
+        self.crop = crop
         stages: list[nn.Module] = []
         for inputs, outputs in ((6, 16), (16, 32), (32, 64)):
             stages += [nn.Conv2d(inputs, outputs, 5, padding=2), nn.ReLU(), nn.MaxPool2d(2)]
@@ -30,4 +32,8 @@ class PaperProxy(Proxy):
             last["weight"].zero_()
 
     def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        if reference.shape[2:] != (self.crop, self.crop):
+            raise ProxiqaError(
+                f"this PaperProxy takes only crops of {self.crop}×{self.crop}; build it with another crop"
+            )
         return self.layers(torch.cat([reference, distorted], dim=1))[:, 0]

@@ -10,7 +10,7 @@ _TO_OPPONENT = torch.tensor([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5,
 
 
 def _mix(matrix: Tensor, planes: Tensor) -> Tensor:
-    return (matrix.to(planes) @ planes.contiguous().flatten(2)).view(planes.shape)
+    return (matrix.to(planes, non_blocking=True) @ planes.contiguous().flatten(2)).view(planes.shape)
 
 
 def to_opponent(images: Tensor) -> Tensor:

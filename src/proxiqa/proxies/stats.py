@@ -44,7 +44,9 @@ class _Scale(nn.Module):
 
 
 class StatsProxy(Proxy):
-    """Statistics of four scales of luma and two of chroma feed a small head. It takes any size from 32 pixels."""
+    """Statistics of four scales of luma and two of chroma feed a small head."""
+
+    min_size = 32
 
     def __init__(self, filters: int = 8, width: int = 32, **training: Any) -> None:
         super().__init__(**training)

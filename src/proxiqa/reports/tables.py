@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import io
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -26,6 +27,12 @@ def _csv_cell(value: Any) -> Any:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.8g}"
     return value
+
+
+def csv_line(cells: Sequence[Any]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(map(_csv_cell, cells))
+    return text.getvalue()
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Rows) -> None:

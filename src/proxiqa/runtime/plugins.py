@@ -3,9 +3,12 @@
 import hashlib
 import importlib.util
 import inspect
+import os
 import pkgutil
 import sys
+from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from proxiqa.errors import ProxiqaError, first_line
@@ -20,18 +23,31 @@ def allow_local_imports() -> None:
 def locate(name: str) -> Any:
     """The object called ``package.module.name``, ``package.module:name`` or ``path/to/file.py:name``."""
     allow_local_imports()
-    file, _, attribute = name.rpartition(":")
+    file, _, attribute = (name, "", "") if name.endswith(".py") else name.rpartition(":")
     try:
         if not file.endswith(".py"):
             return pkgutil.resolve_name(name)
-        spec = importlib.util.spec_from_file_location(f"_proxiqa_user_{Path(file).stem}", file)
-        if spec is None or spec.loader is None:
-            raise ImportError("not a Python file")
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-        return getattr(module, attribute)
+        module = _run_file(Path(file).resolve(), Path(file).stat().st_mtime_ns)
+        return getattr(module, attribute) if attribute else module
     except Exception as error:
         raise ProxiqaError(f"cannot import {name}: {first_line(error)}") from error
+
+
+@cache
+def _run_file(path: Path, changed: int) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(f"_proxiqa_user_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise ImportError("not a Python file")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def load_plugins() -> None:
+    """Import the modules or files that ``PROXIQA_PLUGINS`` lists, so that what they register is known by name."""
+    allow_local_imports()
+    for plugin in filter(None, os.environ.get("PROXIQA_PLUGINS", "").split(",")):
+        locate(plugin.strip())
 
 
 def source_digest(code: Any) -> str:

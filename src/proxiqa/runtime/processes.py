@@ -13,6 +13,7 @@ from typing import Any
 
 from proxiqa.errors import ProxiqaError
 
+_FFMPEG_TERMINATED = 255
 _running: set[subprocess.Popen[bytes]] = set()
 
 
@@ -75,11 +76,15 @@ def _failed(name: str, code: int, complaints: bytes) -> ProxiqaError:
 
 def run(arguments: Sequence[str], *, name: str, timeout: float, folder: Path | None = None) -> bytes:
     """Run a program without a shell and return its standard output. Errors call it ``name``."""
-    with _started(arguments, name, folder, subprocess.PIPE) as process:
-        try:
-            output, complaints = process.communicate(timeout=timeout)
-        except subprocess.TimeoutExpired:
-            raise _overdue(name, timeout) from None
+    for _ in range(2):
+        with _started(arguments, name, folder, subprocess.PIPE) as process:
+            try:
+                output, complaints = process.communicate(timeout=timeout)
+            except subprocess.TimeoutExpired:
+                raise _overdue(name, timeout) from None
+        # SLURM sends SIGTERM to every process of a job, but the step must still end for its checkpoint to be written.
+        if process.returncode not in (-signal.SIGTERM, _FFMPEG_TERMINATED):
+            break
     if process.returncode:
         raise _failed(name, process.returncode, complaints)
     return output

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_REFRESH = 20  # steps between updates of the eigenbases
+_REFRESH, _LATE_REFRESH, _LATE = 20, 60, 2000  # steps between updates of the eigenbases, which settle in time
 _EARLY_REFRESHES = (2, 5, 10)
 _FACTOR_DECAY = 0.98
 _SIDES = ("out", "in")
@@ -22,61 +22,82 @@ def _mix(values: Tensor, left: Tensor, right: Tensor) -> Tensor:
 
 
 class Soap(torch.optim.Optimizer):
-    """Weights that mix more than three input channels are preconditioned; the others get plain AdamW."""
+    """Weights that mix more than three input channels are preconditioned; the others get plain AdamW.
+
+    ``turn_in`` is the precision of the products with the eigenbases, which are most of the work and need little.
+    """
 
     def __init__(
-        self, params: Iterable[Any], lr: float, betas: tuple[float, float] = (0.95, 0.99), weight_decay: float = 0.0
+        self,
+        params: Iterable[Any],
+        lr: float,
+        betas: tuple[float, float] = (0.95, 0.99),
+        weight_decay: float = 0.0,
+        turn_in: torch.dtype = torch.float32,
     ) -> None:
         super().__init__(params, {"lr": lr, "betas": betas, "weight_decay": weight_decay})
+        self.turn_in = turn_in
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
-            for parameter in group["params"]:
-                if parameter.grad is not None:
-                    self._update(parameter, parameter.grad, group)
+            if parameters := [parameter for parameter in group["params"] if parameter.grad is not None]:
+                self._update(parameters, group)
 
-    def _update(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        state = self.state[parameter]
+    def _update(self, parameters: list[Tensor], group: dict[str, Any]) -> None:
+        (beta1, beta2), states = group["betas"], [self.state[parameter] for parameter in parameters]
+        gradients, bases = zip(*map(self._turned_gradient, parameters))
+        means, squares = ([state[key] for state in states] for key in ("mean", "square"))
+        torch._foreach_lerp_(means, gradients, 1 - beta1)
+        torch._foreach_mul_(squares, beta2)
+        torch._foreach_addcmul_(squares, gradients, gradients, 1 - beta2)
+        roots = torch._foreach_sqrt(squares)
+        torch._foreach_add_(roots, 1e-12)
+        if group["weight_decay"]:
+            torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
+        for parameter, state, change, basis in zip(parameters, states, torch._foreach_div(means, roots), bases):
+            if basis:
+                change = _mix(change.to(self.turn_in), basis[0], basis[1].T).float().movedim(-1, 1)
+            parameter.add_(
+                change, alpha=-group["lr"] * (1 - beta2 ** state["count"]) ** 0.5 / (1 - beta1 ** state["count"])
+            )
+
+    def _turned_gradient(self, parameter: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The gradient in the eigenbases, and those bases if the parameter has any."""
+        state, gradient = self.state[parameter], parameter.grad
+        assert gradient is not None
         mixes = parameter.ndim in (2, 4) and parameter.shape[1] > 3
         if mixes:
-            parameter, gradient = parameter.movedim(1, -1), gradient.movedim(1, -1).contiguous()
+            gradient = gradient.movedim(1, -1).contiguous()
         if not state:
             state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
             for side, size in zip(_SIDES, (gradient.shape[0], gradient.shape[-1]) if mixes else ()):
                 state[f"factor_{side}"] = gradient.new_zeros(size, size)
                 state[f"basis_{side}"] = torch.eye(size).to(gradient)
         state["count"] += 1
-        if mixes:
-            self._track(state, gradient)
-            gradient = _mix(gradient, state["basis_out"].T, state["basis_in"])
-        beta1, beta2 = group["betas"]
-        state["mean"].lerp_(gradient, 1 - beta1)
-        state["square"].mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
-        change = state["mean"] / state["square"].sqrt().add_(1e-12)
-        if mixes:
-            change = _mix(change, state["basis_out"], state["basis_in"].T)
-        if group["weight_decay"]:
-            parameter.mul_(1 - group["lr"] * group["weight_decay"])
-        parameter.add_(
-            change, alpha=-group["lr"] * (1 - beta2 ** state["count"]) ** 0.5 / (1 - beta1 ** state["count"])
-        )
+        if not mixes:
+            return gradient, []
+        gradient = gradient.to(self.turn_in)
+        self._track(state, gradient)
+        bases = [state[f"basis_{side}"].to(self.turn_in) for side in _SIDES]
+        return _mix(gradient, bases[0].T, bases[1]).float(), bases
 
     @staticmethod
     def _track(state: dict[str, Any], gradient: Tensor) -> None:
         """Follow the gradient's covariances, and now and then turn the bases and Adam's moments toward them."""
         count = state["count"]
-        if count % 2 == 0 or count < _REFRESH:
+        if count % (2 if count < _LATE else 4) == 0 or count < _REFRESH:
             for side, flat in zip(_SIDES, (gradient.flatten(1), gradient.flatten(0, -2).T)):
-                state[f"factor_{side}"].addmm_(flat, flat.T, beta=_FACTOR_DECAY, alpha=1 - _FACTOR_DECAY)
-        if count % _REFRESH and count not in _EARLY_REFRESHES:
+                state[f"factor_{side}"].lerp_((flat @ flat.T).float(), 1 - _FACTOR_DECAY)
+        if count % (_REFRESH if count < _LATE else _LATE_REFRESH) and count not in _EARLY_REFRESHES:
             return
         turns = []
         for side in _SIDES:
             factor, basis = state[f"factor_{side}"], state[f"basis_{side}"]
             powered = (factor / (factor.trace() + 1e-30)) @ basis + 1e-7 * basis  # one step of power iteration
-            order = (basis * powered).sum(dim=0).argsort(descending=True)
-            state[f"basis_{side}"] = torch.linalg.qr(powered[:, order]).Q.contiguous()
+            powered = powered.index_select(1, (basis * powered).sum(dim=0).argsort(descending=True))
+            powered = powered.cpu() if powered.is_mps else powered  # Apple's GPUs have no QR
+            state[f"basis_{side}"] = torch.linalg.qr(powered).Q.contiguous().to(basis)
             turns.append(state[f"basis_{side}"].T @ basis)
         state["mean"] = _mix(state["mean"], turns[0], turns[1].T)
         state["square"] = _mix(state["square"], turns[0].square(), turns[1].T.square())

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 
-import ffmpeg
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -39,7 +38,7 @@ def av1(clip: np.ndarray, quantizer: int) -> np.ndarray:
         coded = space.frames("clip", clip).output("coded.ivf", vcodec="libaom-av1", pix_fmt="yuv444p", **rate, **effort)
         space.run(coded, megapixels=_ENCODER_SLOWNESS * clip.size / 3e6)
         raw = space.run(
-            ffmpeg.input("coded.ivf").output("-", format="rawvideo", pix_fmt="rgb24"), megapixels=clip.size / 3e6
+            space.coded("coded.ivf").output("-", format="rawvideo", pix_fmt="rgb24"), megapixels=clip.size / 3e6
         )
     return np.frombuffer(raw, np.uint8).reshape(clip.shape)
 

@@ -1,6 +1,7 @@
-"""Writing and reading ``last.ckpt``, which holds only tensors and plain values."""
+"""The checkpoint format, which holds only tensors and plain values, and the reading of its older version."""
 
 import json
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +12,50 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from proxiqa.errors import ProxiqaError
 from proxiqa.io.files import atomic_file
 from proxiqa.io.tensor_files import read_pickled_tensors
+from proxiqa.proxies.labelling import Pairs
+from proxiqa.training.settings import Settings
 
-VERSION = 1
+VERSION = 2
+_WARMED_UP = 2**30  # updates; more than any proxy's warm-up
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    """Our part of a checkpoint."""
+@dataclass(frozen=True)
+class Stored:
+    """What a checkpoint says of its run."""
+
+    step: int
+    config: dict[str, Any]
+    codec: dict[str, Any]
+    data_digest: int
+
+
+def load_checkpoint(path: Path) -> dict[str, Any]:
+    """A whole checkpoint, in the current version."""
     checkpoint = read_pickled_tensors(path)
     if not isinstance(checkpoint, dict) or "proxiqa" not in checkpoint:
         raise ProxiqaError(f"{path} is not a proxiqa checkpoint; to start from a model, use init=")
-    ours = checkpoint["proxiqa"]
-    if ours["version"] != VERSION:
-        raise ProxiqaError(f"{path} has checkpoint format {ours['version']}, which needs a newer proxiqa")
-    return {**ours, "config": json.loads(ours["config"]), "codec": json.loads(ours["codec"])}
+    version = checkpoint["proxiqa"]["version"]
+    if version not in (1, VERSION):
+        raise ProxiqaError(f"{path} has checkpoint format {version}, which needs a newer proxiqa")
+    return _from_version_1(checkpoint) if version == 1 else checkpoint
+
+
+def _from_version_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """There the proxy and its scale belonged to the module, and estimates were of the damage."""
+    ours, state = checkpoint["proxiqa"], {}
+    for name, tensor in checkpoint["state_dict"].items():
+        state[
+            {"objective.calibration": "loss.scale.calibration"}.get(name, "loss." * name.startswith("proxy.") + name)
+        ] = tensor
+    state["loss.counts"] = torch.tensor([True, _WARMED_UP + ours["step"], 0, json.loads(ours["config"])["seed"]])
+    state["health.counts"] = torch.tensor([ours["skipped_steps"], 0, 0, 0])
+    state["health.levels"] = torch.full((2,), torch.inf)
+    return {**checkpoint, "state_dict": state}
+
+
+def read_checkpoint(path: Path) -> Stored:
+    ours = load_checkpoint(path)["proxiqa"]
+    return Stored(ours["step"], json.loads(ours["config"]), json.loads(ours["codec"]), ours["data_digest"])
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -32,33 +64,23 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_pickled_tensors(Path(path))
+        return load_checkpoint(Path(path))
 
 
-class Checkpoints(lightning.Callback):
-    """Saves every ``every`` batches and after each validation. Lightning's own callback counts optimiser steps."""
+class Stamp(lightning.Callback):
+    """Makes every checkpoint one that ``resume=`` takes, whichever callback asked for it."""
 
-    def __init__(self, path: Path, every: int, config: dict[str, Any], data_digest: int) -> None:
-        self.path = path
-        self.every = every
-        self.config = config
+    def __init__(self, settings: Settings, data_digest: int) -> None:
+        self.settings = settings
         self.data_digest = data_digest
-        self._unlabelled: list[list[Any]] = []
-
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        if module.step % self.every == 0 and not trainer.is_last_batch:
-            self._save(trainer, module)
-
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._save(trainer, module)
-
-    def _save(self, trainer: lightning.Trainer, module: Any) -> None:
-        if not all(parameter.isfinite().all() for parameter in module.parameters()):
-            raise ProxiqaError(f"the weights are not finite at step {module.step}; lower optimizer.lr")
-        trainer.save_checkpoint(self.path, weights_only=False)  # here the option means "without the optimisers"
+        self._ours: dict[str, Any] | None = None
 
     def on_save_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        unlabelled = [module.labeller.state()]
+        # Each rank has its own batches that await labels.
+        state = checkpoint["state_dict"]
+        for name in [name for name in state if name.startswith("loss.pending.")]:
+            del state[name]
+        unlabelled = [[[*(each.cpu() for each in pairs[:3]), pairs.probes] for pairs in module.loss.labeller.pending]]
         if trainer.world_size > 1:
             unlabelled *= trainer.world_size
             torch.distributed.all_gather_object(unlabelled, unlabelled[0])
@@ -68,17 +90,21 @@ class Checkpoints(lightning.Callback):
         checkpoint["proxiqa"] = {
             "version": VERSION,
             "step": module.step,
-            "skipped_steps": module.skipped_steps,
-            "config": json.dumps(self.config),
+            "config": json.dumps(self.settings.record()),
             "codec": json.dumps(module.codec.spec),
             "data_digest": self.data_digest,
             "unlabelled": unlabelled,
         }
 
     def on_load_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        module.skipped_steps = checkpoint["proxiqa"]["skipped_steps"]
-        unlabelled = checkpoint["proxiqa"]["unlabelled"]
-        self._unlabelled = unlabelled[trainer.global_rank % len(unlabelled)]
+        self._ours = checkpoint["proxiqa"]
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        module.labeller.restore(self._unlabelled, module.device)
+        if self._ours:
+            ranks = self._ours["unlabelled"]
+            offset = module.loss.scale.least if self._ours["version"] == 1 else 0
+            pending = [
+                Pairs(reference.to(module.device), distorted.to(module.device), told.to(module.device) - offset, probes)
+                for reference, distorted, told, probes in ranks[trainer.global_rank % len(ranks)]
+            ]
+            module.loss.labeller.restore(pending)

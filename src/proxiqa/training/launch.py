@@ -5,7 +5,12 @@ sweep. Here each job spawns its ranks with its finished config, and they end wit
 """
 
 import os
+import signal
 import socket
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from multiprocessing.process import BaseProcess
 from typing import Any
 
 import torch
@@ -16,6 +21,7 @@ from proxiqa.errors import ProxiqaError, show_warnings_plainly
 from proxiqa.runtime.processes import cores
 from proxiqa.training.job import Job
 from proxiqa.training.run import run
+from proxiqa.training.settings import Part
 
 
 def _outside_rank() -> int | None:
@@ -29,7 +35,7 @@ def _outside_rank() -> int | None:
 
 def launch(job: Job) -> None:
     rank = _outside_rank()
-    ranks = 1 if rank is not None else _local_ranks(job.config["trainer"])
+    ranks = 1 if rank is not None else _local_ranks(job.settings.trainer)
     if ranks == 1:
         run(job, rank or 0)
         return
@@ -37,8 +43,12 @@ def launch(job: Job) -> None:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     errors = torch.multiprocessing.get_context("spawn").SimpleQueue()
+    started = start_processes(_rank_main, (job, ranks, port, errors), nprocs=ranks, join=False, start_method="spawn")
+    assert started is not None
     try:
-        start_processes(_rank_main, (job, ranks, port, errors), nprocs=ranks, start_method="spawn")
+        with _passing_on_sigterm(started.processes):
+            while not started.join():
+                pass
     except (ProcessExitedException, ProcessRaisedException) as error:
         if not errors.empty():
             raise ProxiqaError(errors.get()) from None
@@ -47,14 +57,32 @@ def launch(job: Job) -> None:
         raise ProxiqaError(f"a rank died: {error}") from None
 
 
-def _local_ranks(settings: dict[str, Any]) -> int:
-    if settings["num_nodes"] != 1:
+@contextmanager
+def _passing_on_sigterm(ranks: Sequence[BaseProcess]) -> Iterator[None]:
+    """So that the ranks write their checkpoint, and this process lives to say so."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def pass_on(*_: Any) -> None:
+        for rank in ranks:
+            rank.terminate()
+
+    usual = signal.signal(signal.SIGTERM, pass_on)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, usual)
+
+
+def _local_ranks(settings: Part) -> int:
+    if settings.get("num_nodes", 1) != 1:
         raise ProxiqaError("trainer.num_nodes above 1 needs torchrun or srun to start the ranks")
-    devices = settings["devices"]
+    devices = settings.get("devices")
     if isinstance(devices, list) and len(devices) > 1:
         raise ProxiqaError("give trainer.devices as a count, and choose the GPUs with CUDA_VISIBLE_DEVICES")
     if devices in ("auto", -1):
-        return (settings["accelerator"] != "cpu" and torch.cuda.device_count()) or min(cores(), 2)
+        return (settings.get("accelerator") != "cpu" and torch.cuda.device_count()) or min(cores(), 2)
     return devices if isinstance(devices, int) and devices > 1 else 1
 
 

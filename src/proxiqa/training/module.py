@@ -1,151 +1,141 @@
 """The LightningModule: a codec and a proxy that take turns."""
 
-import math
+from collections.abc import Callable
 from typing import Any
 
 import lightning
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.optim import Optimizer
 from tqdm import tqdm
 
 from proxiqa.codecs.base import Codec
 from proxiqa.data.crops import Batch
-from proxiqa.errors import ProxiqaError
-from proxiqa.metrics.base import Metric, round_to_8_bits
+from proxiqa.metrics.base import round_to_8_bits
 from proxiqa.metrics.psnr import mse
-from proxiqa.proxies.base import Proxy
 from proxiqa.proxies.direct import Direct
-from proxiqa.proxies.distortions import classical, probe
-from proxiqa.training.labelling import Labeller, Pairs
-from proxiqa.training.objective import Objective
-from proxiqa.training.optimisation import Optimisation, descend
+from proxiqa.proxies.labelling import Lesson
+from proxiqa.proxies.loss import ProxyLoss
+from proxiqa.runtime.descent import descend
+from proxiqa.training.health import Health
+from proxiqa.training.objective import Objective, rate_distortion
+from proxiqa.training.optimisation import build_optimizer, learning_rate
+from proxiqa.training.settings import Settings
 
-_MAX_BAD_STEPS = 50  # in a row; a loss scaler needs up to 16 to find its scale
-_RATE_BALANCE = 0.45  # the rate grows about as λ to this power, so dividing by it gives every quality an equal say
 _WARMUP_STEPS = 2**40  # the proxy's warm-up draws its batches from step numbers that no run reaches
-_SLOPE_WEIGHT = 8.0
-_LARGE_MISS, _LARGE_SLOPE_MISS = 0.05, 0.02
 _VALIDATION_QUALITIES = (20.0, 50.0, 80.0)
 
 
 class ProxIQA(lightning.LightningModule):
-    """Each batch steps the codec with the proxy fixed, then steps the proxy on the true scores of reconstructions.
+    """``step`` counts batches. Every random draw is seeded from it, so a checkpoint needs no generator state."""
 
-    ``step`` counts batches. Every random draw is seeded from it, so a checkpoint needs no generator state.
-    """
-
-    def __init__(
-        self,
-        codec: Codec,
-        proxy: Proxy,
-        objective: Objective,
-        metric: Metric,
-        optimisation: Optimisation,
-        *,
-        lmbda: float,
-        steps: int,
-        val_every: int,
-        log_every: int,
-        lag: int,
-        seed: int,
-        compile: bool = False,
-    ) -> None:
+    def __init__(self, codec: Codec, loss: ProxyLoss, objective: Objective, settings: Settings, step: int = 0) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.codec = codec
-        self.proxy = proxy
+        self.loss = loss
         self.objective = objective
-        self.metric = metric
-        self.optimisation = optimisation
-        self.lmbda = lmbda
-        self.steps = steps
-        self.val_every = val_every
-        self.log_every = log_every
-        self.seed = seed
-        self.step = 0
-        self.skipped_steps = 0
-        self._bad_steps = 0
-        # Only a learning proxy needs every batch labelled; otherwise labels serve only the log, without lag.
-        self.labeller = Labeller(objective.metric, 0 if proxy.frozen else lag)
-        self._code = torch.compile(codec.forward, dynamic=False) if compile else codec.forward
+        self.settings = settings
+        self.step = step
+        self.health = Health()
+        self._code = codec.compiled() if settings.compile else codec.forward
 
     def configure_optimizers(self) -> list[Optimizer]:
-        optimizers = [self.optimisation.build(self.codec)]
-        if not isinstance(self.proxy, Direct):
-            optimizers.append(torch.optim.Adam(self.proxy.parameters(), lr=self.proxy.lr))
-        return optimizers
+        optimizers = [build_optimizer(self.settings.optimizer, self.codec, self.trainer.precision == "bf16-mixed")]
+        return optimizers if isinstance(self.loss.proxy, Direct) else [*optimizers, self.loss.make_optimizer()]
+
+    def training_step(self, batch: Batch) -> None:
+        reference = batch.images
+
+        # With the proxy fixed, the codec steps on its rate and its distortion.
+        quality = self._draw_qualities(len(reference))
+        distorted, bits = self._code(reference, quality)
+        bpp, lmbda = bits / reference[0, 0].numel(), self.codec.lmbda(quality, self.settings.lmbda)
+        squared_error = self.objective.pixel_term(reference, distorted.float())
+        distance = self.loss(reference, distorted.clamp(0, 1))
+        distortion = self.objective.distortion(squared_error, distance, lmbda)
+        codec_loss = rate_distortion(self.codec, bpp, distortion, lmbda, self.settings.balance)
+        if self.loss.learning or self.logs_this_step:
+            self.loss.submit(reference, distorted.clamp(0, 1), distance)  # now, to overlap the backward pass
+        self.health.observe(self.step, codec_loss, self._descend(0, codec_loss))
+        self._log(loss=codec_loss, bpp=bpp.mean(), mse=squared_error.mean())
+
+        # The true metric scores the reconstructions, and the proxy steps toward those scores.
+        if lesson := self.loss.collect():
+            self._log_scores(lesson)
+            if self.loss.learning:
+                proxy_loss = self.loss.misfit(lesson)
+                self._descend(1, proxy_loss)
+                self._log(proxy_loss=proxy_loss)
+
+    def warm_up(self, between: Callable[[], None]) -> None:
+        """Teach a new proxy on the untouched codec, before the codec starts to rely on it."""
+        loss, batches = self.loss, self.trainer.datamodule.batches  # type: ignore[attr-defined]
+        rounds = range(loss.updates, 0 if self.step else loss.proxy.pretrain + loss.proxy.warmup)
+        if self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+            rounds = rounds[:1]
+        for number in tqdm(rounds, "fitting the proxy", disable=not (rounds and self.trainer.is_global_zero)):
+            between()
+            self._reseed(_WARMUP_STEPS + number)
+            distorted = reference = batches[_WARMUP_STEPS + number].images.to(self.device)
+            if number >= loss.proxy.pretrain:  # before that the loss makes its own distortions
+                with torch.no_grad():
+                    distorted = self.codec(reference, self._draw_qualities(len(reference))).images
+            loss.submit(reference, distorted.clamp(0, 1))
+            while lesson := loss.collect(drain=number == rounds[-1]):
+                self._descend(1, loss.misfit(lesson))
+
+    def on_train_start(self) -> None:
+        self._align_lightning()
+        if f"until step {self.step}" in self.settings.earlier.values:
+            self.health.forget()
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        self._reseed(self.step)
+        rate = learning_rate(self.settings.optimizer, self.step, self.settings.steps)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = rate * group["pace"]
+        self.step += 1
+        self._align_lightning()
+        self.trainer.log_every_n_steps = int(self.logs_this_step)  # type: ignore[attr-defined]
+        if self.logs_this_step:
+            self.log_dict({"step": float(self.step), "train/lr": rate}, batch_size=1)
+
+    def _align_lightning(self) -> None:
+        """Make ``global_step``, which callbacks go by, count batches. Lightning would count both optimisers' steps."""
+        loop = self.trainer.fit_loop.epoch_loop
+        loop.manual_optimization.optim_step_progress.total.completed = self.step
+        loop._batches_that_stepped = max(loop._batches_that_stepped, self.step - 1)
 
     def next_steps(self) -> range:
         """The steps up to the next validation."""
-        return range(self.step, min((self.step // self.val_every + 1) * self.val_every, self.steps))
-
-    def epochs_left(self) -> int:
-        return math.ceil(self.steps / self.val_every) - self.step // self.val_every if self.step < self.steps else 0
+        every = self.settings.val_every
+        return range(self.step, min((self.step // every + 1) * every, self.settings.steps))
 
     @property
     def logs_this_step(self) -> bool:
-        return self.step % self.log_every == 0 or self.step in (1, self.steps)
+        return self.step % self.settings.log_every == 0 or self.step in (1, self.settings.steps)
 
-    def on_train_start(self) -> None:
-        """Teach a new proxy before the codec starts to rely on it."""
-        rounds = 0 if self.step else self.proxy.pretrain + self.proxy.warmup
-        batches = self.trainer.datamodule.batches  # type: ignore[attr-defined]
-        for number in tqdm(range(rounds), "fitting the proxy", disable=not (rounds and self.trainer.is_global_zero)):
-            self._reseed(_WARMUP_STEPS + number)
-            reference = batches[_WARMUP_STEPS + number].images.to(self.device)
-            with torch.no_grad():
-                if number < self.proxy.pretrain:
-                    distorted = classical(reference)
-                else:
-                    distorted = self.codec(reference, self._draw_qualities(len(reference))).images.clamp(0, 1)
-                self.labeller.submit(self._with_extras(reference, distorted, reference.new_zeros(len(reference))))
-            while labelled := self.labeller.collect(drain=number == rounds - 1):
-                self._step_proxy(*labelled)
+    def _descend(self, number: int, loss: Tensor) -> Tensor:
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        return descend(self.trainer.optimizers[number], loss, self.settings.optimizer.clip, scaler)
 
-    def training_step(self, batch: Batch) -> dict[str, Any]:
-        self._reseed(self.step)
-        optimizer = self.trainer.optimizers[0]
-        rate = self.optimisation.rate(self.step, self.steps)
-        for group in optimizer.param_groups:
-            group["lr"] = rate * group["pace"]
-        self.step += 1
+    def _log(self, **values: Tensor) -> None:
+        if self.logs_this_step:
+            named = {f"train/{name}": value.detach().float() for name, value in values.items()}
+            self.log_dict(named, sync_dist=True, batch_size=1)
 
-        reference = batch.images
-        quality = self._draw_qualities(len(reference))
-        images, bits = self._code(reference, quality)
-        images = images.float()
-        bpp = bits / reference[0, 0].numel()
-        squared_error = self.objective.pixel_term(reference, images)
-        distorted = images.clamp(0, 1)
-        damage = self._estimate(reference, distorted)
-        lmbda = self.codec.lmbda(quality, self.lmbda)
-        loss = self._loss(bpp, self.objective(squared_error, damage, lmbda), lmbda)
-
-        if self.logs_this_step or not self.proxy.frozen:  # before the backward pass, so that the two overlap
-            with torch.no_grad():
-                self.labeller.submit(self._with_extras(reference, distorted.nan_to_num(0.0), damage.nan_to_num(0.0)))
-        self._count(descend(self, optimizer, loss, self.optimisation.clip))
-
-        values = {"train/loss": loss, "train/bpp": bpp.mean(), "train/mse": squared_error.mean()}
-        results: dict[str, Any] = {"values": values, "lr": rate}
-        if labelled := self.labeller.collect():
-            pairs, scores = labelled
-            results["true"] = scores[: len(pairs.estimates)].to(pairs.estimates)
-            results["proxy"] = self.objective.score(pairs.estimates)
-            if not self.proxy.frozen:
-                values["train/proxy_loss"] = self._step_proxy(pairs, scores)
-        results["values"] = {name: value.detach() for name, value in values.items()}
-        return results
-
-    def _loss(self, bpp: Tensor, distortion: Tensor, lmbda: Tensor) -> Tensor:
-        balance = (lmbda / self.codec.lmbda(lmbda.new_tensor(50.0), self.lmbda)) ** -_RATE_BALANCE
-        return (balance * (bpp + lmbda * distortion)).mean()
+    def _log_scores(self, lesson: Lesson) -> None:
+        if self.logs_this_step:
+            told = self.loss.scale.score(lesson.pairs.estimates)
+            for name, scores in (("true", lesson.scores[: len(told)].float().to(self.device)), ("proxy", told)):
+                scores = torch.as_tensor(self.all_gather(scores))
+                mean = scores.nanmean()
+                self._log(**{f"{name}_mean": mean, f"{name}_std": (scores - mean).square().nanmean().sqrt()})
 
     def _reseed(self, step: int) -> None:
-        seed = int(np.random.SeedSequence([self.seed, step, self.global_rank]).generate_state(1)[0])
+        seed = int(np.random.SeedSequence([self.settings.seed, step, self.global_rank]).generate_state(1)[0])
         if self.device.type == "cpu":
             torch.default_generator.manual_seed(seed)  # torch.manual_seed would also queue work for absent devices
         else:
@@ -153,56 +143,7 @@ class ProxIQA(lightning.LightningModule):
 
     def _draw_qualities(self, count: int) -> Tensor:
         """One from each of ``count`` equal parts of the range."""
-        return ((torch.randperm(count) + torch.rand(count)) * (100 / count)).to(self.device)
-
-    def _estimate(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        with torch.autocast(self.device.type, enabled=False):  # a score's small differences need full precision
-            if isinstance(self.proxy, Direct):
-                return self.objective.damage(self.objective.metric.differentiable_score(reference, distorted))
-            return self.proxy(reference, distorted)
-
-    def _with_extras(self, reference: Tensor, distorted: Tensor, estimates: Tensor) -> Pairs:
-        if self.proxy.frozen and self.step:
-            return Pairs(reference, distorted, estimates)
-        probes = min(self.proxy.probes, len(reference))
-        # With probes only the probed pairs are labelled: a slope teaches more than another score does.
-        reference, distorted, estimates = (each[: probes or None] for each in (reference, distorted, estimates))
-        references, versions = [reference], [distorted]
-        if probes:
-            references.append(reference)
-            with torch.autocast(self.device.type, enabled=False):
-                versions.append(probe(reference, distorted, self.proxy.robust))
-        if torch.rand(()) < self.proxy.identical:
-            references.append(reference[-1:])
-            versions.append(reference[-1:])
-        return Pairs(torch.cat(references), torch.cat(versions), estimates, probes)
-
-    def _step_proxy(self, pairs: Pairs, scores: Tensor) -> Tensor:
-        target = self.objective.label(scores)
-        miss = self._estimate(pairs.reference, pairs.distorted) - target
-        if pairs.probes:
-            # Relative misses, since the little damage at high rates is multiplied by a large λ.
-            miss = miss / (0.3 + target.clamp(min=0)[torch.arange(len(miss)) % len(pairs.estimates)])
-            slope_miss = miss[len(pairs.estimates) :][: pairs.probes] - miss[: pairs.probes]
-            loss = self._penalty(miss, _LARGE_MISS) + _SLOPE_WEIGHT * self._penalty(slope_miss, _LARGE_SLOPE_MISS)
-        else:
-            loss = self._penalty(miss, _LARGE_MISS)
-        descend(self, self.trainer.optimizers[1], loss, self.optimisation.clip)
-        return loss
-
-    def _penalty(self, miss: Tensor, large: float) -> Tensor:
-        if self.proxy.robust:
-            return 2 * F.huber_loss(miss, torch.zeros_like(miss), delta=large)
-        return miss.square().mean()
-
-    def _count(self, stepped: bool) -> None:
-        self.skipped_steps += not stepped
-        self._bad_steps = 0 if stepped else self._bad_steps + 1
-        if self._bad_steps >= min(_MAX_BAD_STEPS, max(self.steps, 20)):
-            raise ProxiqaError(
-                f"the loss was not finite for {self._bad_steps} steps in a row, up to step {self.step}; "
-                "lower optimizer.lr or use trainer.precision=32"
-            )
+        return ((torch.randperm(count) + torch.rand(count)) * (100 / count)).to(self.device, non_blocking=True)
 
     def on_validation_start(self) -> None:
         self.codec.update()
@@ -216,13 +157,20 @@ class ProxIQA(lightning.LightningModule):
         references = reference.expand_as(distorted)
         bpp = torch.cat([each.bits for each in coded]) / reference[0, 0].numel()
         values = {"val/bpp": bpp, "val/psnr": 10 * (255**2 / mse(references, distorted).clamp(min=1e-4)).log10()}
-        if self.metric.can_score(reference.shape[3], reference.shape[2]):
-            values["val/score"] = scores = self.metric(references, distorted)
-            lmbda = self.codec.lmbda(quality, self.lmbda)
-            values["val/loss"] = self._loss(
-                bpp, self.objective.metric_term(self.objective.damage(scores), lmbda), lmbda
+        metric, lmbda = self.loss.metric, self.codec.lmbda(quality, self.settings.lmbda)
+        if (
+            metric.can_score(*reference.shape[:1:-1])
+            and not (scores := metric.label(references, distorted)).isnan().any()
+        ):
+            distortion = self.objective.metric_term(self.loss.scale.distance(scores), lmbda)
+            values.update(
+                {"val/score": scores.float(), "val/loss": rate_distortion(self.codec, bpp, distortion, lmbda)}
             )
-        return {"values": {name: value.mean().item() for name, value in values.items()}, "distorted": distorted[:1]}
+        self.log_dict(
+            {name: value.mean().to(self.device) for name, value in values.items()}, sync_dist=True, batch_size=1
+        )
+        self.log("step", float(self.step), reduce_fx="max", sync_dist=True, batch_size=1)
+        return {"distorted": distorted[:1]}
 
     def teardown(self, stage: str) -> None:
-        self.labeller.close()
+        self.loss.labeller.close()

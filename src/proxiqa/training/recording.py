@@ -1,8 +1,9 @@
-"""The callback that feeds the progress bar, ``metrics.csv``, the plots and W&B."""
+"""The callback that shows progress, warns of drift, logs the run's counts and draws its pictures."""
 
+import math
 import sys
 import time
-from collections import defaultdict, deque
+from collections import deque
 from statistics import fmean
 from typing import Any
 
@@ -15,9 +16,9 @@ from tqdm import tqdm
 from proxiqa.data.crops import Batch
 from proxiqa.errors import warn
 from proxiqa.io.images import Picture, to_pixels, write_picture
+from proxiqa.training.loggers import log_image
 from proxiqa.training.plots import plot_training
 from proxiqa.training.run_folder import RunFolder
-from proxiqa.training.tracking import Tracker
 
 _NAMED_FILES = 3  # further skipped files are only counted
 _SHOWN_IMAGES, _SHOWN_SIDE = 4, 256
@@ -49,34 +50,25 @@ class DriftAlarm:
 
 
 class Recorder(lightning.Callback):
-    """Every rank contributes to the numbers; only rank 0 writes."""
-
-    def __init__(self, folder: RunFolder, tracker: Tracker, earlier_rows: list[dict[str, float]]) -> None:
+    def __init__(self, folder: RunFolder) -> None:
         self.folder = folder
-        self.tracker = tracker
         self.skipped_files: set[str] = set()
-        self._earlier_rows = earlier_rows
-        self._row: dict[str, float] = {}
-        self._validation: defaultdict[str, list[float]] = defaultdict(list)
         self._shown: list[np.ndarray] = []
         self._bar: Any = None
 
     def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        if trainer.is_global_zero:
-            self.folder.start_metrics(self._earlier_rows)
-        self._earlier_rows = []
-        self._alarm = DriftAlarm(module.metric.name)
+        self._alarm = DriftAlarm(module.loss.metric.name)
         self._note_skipped(trainer, trainer.datamodule.skipped)  # type: ignore[attr-defined]
 
     def on_train_epoch_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._since = time.perf_counter(), module.labeller.waited
+        self._since = time.perf_counter(), module.loss.labeller.waited
         if self._bar is None:
             self._bar = tqdm(
                 desc="training",
-                total=module.steps,
+                total=trainer.max_steps,
                 initial=module.step,
                 unit="step",
-                disable=not trainer.is_global_zero,
+                disable=not trainer.is_global_zero or trainer.progress_bar_callback is not None,
                 mininterval=0.2 if sys.stderr.isatty() else 10,
                 dynamic_ncols=True,
             )
@@ -84,36 +76,27 @@ class Recorder(lightning.Callback):
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Batch, *_: Any) -> None:
         self._note_skipped(trainer, batch.skipped)
         if module.logs_this_step:
-            self._row = self._training_row(trainer, module, outputs)
-            shown = {name: self._row.get(f"train/{name}_mean") for name in ("true", "proxy")}
-            scores = "".join(f" {name}={score:.4g}" for name, score in shown.items() if score is not None)
-            self._bar.set_postfix_str(f"bpp={self._row['train/bpp']:.3f}{scores}", refresh=False)
-        if not trainer.is_last_batch:  # or else the row waits for the validation's columns
-            self._write_row(trainer, module)
+            now = time.perf_counter(), module.loss.labeller.waited
+            counts = {
+                "train/label_wait": (now[1] - self._since[1]) / (now[0] - self._since[0]),
+                "train/skipped_steps": module.health.counts[0].float(),
+                "train/dropped_labels": float(module.loss.labeller.dropped),
+                "data/skipped_files": float(len(self.skipped_files)),
+            }
+            self._since = now
+            module.log_dict(counts, batch_size=1)
+            self._show(trainer, module)
         self._bar.update()
 
-    def _training_row(self, trainer: lightning.Trainer, module: Any, outputs: dict[str, Any]) -> dict[str, float]:
-        row = {name: trainer.strategy.reduce(value.float().clone()).item() for name, value in outputs["values"].items()}
-        if "true" in outputs:
-            for name in ("true", "proxy"):
-                scores = module.all_gather(outputs[name].float())
-                row[f"train/{name}_mean"] = scores.mean().item()
-                row[f"train/{name}_std"] = scores.std(correction=0).item()
-            if trainer.is_global_zero:
-                good, poor, _ = module.objective.calibration.tolist()
-                self._alarm.observe(module.step, row["train/true_mean"], row["train/proxy_mean"], abs(good - poor))
-        now = time.perf_counter(), module.labeller.waited
-        row["train/label_wait"] = (now[1] - self._since[1]) / (now[0] - self._since[0])
-        self._since = now
-        counts = {"train/skipped_steps": module.skipped_steps, "data/skipped_files": len(self.skipped_files)}
-        return {**row, **counts, "train/lr": outputs["lr"]}
-
-    def _write_row(self, trainer: lightning.Trainer, module: Any) -> None:
-        if self._row and trainer.is_global_zero:
-            self._row["step"] = module.step
-            self.folder.append_metrics(self._row)
-            self.tracker.log(self._row)
-        self._row = {}
+    def _show(self, trainer: lightning.Trainer, module: Any) -> None:
+        logged = trainer.callback_metrics  # on every rank, since reading it reduces over the ranks
+        scores = {
+            name: float(logged[f"train/{name}_mean"]) for name in ("true", "proxy") if f"train/{name}_mean" in logged
+        }
+        shown = "".join(f" {name}={score:.4g}" for name, score in scores.items())
+        self._bar.set_postfix_str(f"bpp={logged['train/bpp']:.3f}{shown}", refresh=False)
+        if scores and trainer.is_global_zero and math.isfinite(scores["true"]):
+            self._alarm.observe(module.step, scores["true"], scores["proxy"], abs(float(module.loss.scale.span)))
 
     def _note_skipped(self, trainer: lightning.Trainer, reasons: list[str]) -> None:
         for reason in reasons:
@@ -124,24 +107,19 @@ class Recorder(lightning.Callback):
     def on_validation_batch_end(
         self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Tensor, *_: Any
     ) -> None:
-        for name, value in outputs["values"].items():
-            self._validation[name].append(value)
-        if len(self._shown) < _SHOWN_IMAGES:
+        if len(self._shown) < _SHOWN_IMAGES and not trainer.sanity_checking:
             top, left = (max(length - _SHOWN_SIDE, 0) // 2 for length in batch.shape[2:])
             pair = torch.cat([batch, outputs["distorted"]])[:, :, top : top + _SHOWN_SIDE, left : left + _SHOWN_SIDE]
             padding = ((0, 0), (0, _SHOWN_SIDE - pair.shape[2]), (0, _SHOWN_SIDE - pair.shape[3]), (0, 0))
             self._shown.append(np.concatenate(np.pad(to_pixels(pair), padding)))
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._row.update({name: fmean(values) for name, values in self._validation.items()})
-        self._write_row(trainer, module)
-        if trainer.is_global_zero:
-            plot_training(self.folder.read_metrics(), module.metric.name, self.folder.plot)
-            self.tracker.log_image("true_vs_proxy", self.folder.plot, module.step)
+        if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            plot_training(self.folder.read_metrics(), module.loss.metric.name, self.folder.plot)
+            log_image(trainer.loggers, "true_vs_proxy", self.folder.plot, module.step)
             if self._shown:
                 write_picture(self.folder.reconstructions, Picture(np.concatenate(self._shown, axis=1)))
-                self.tracker.log_image("reconstructions", self.folder.reconstructions, module.step)
-        self._validation.clear()
+                log_image(trainer.loggers, "reconstructions", self.folder.reconstructions, module.step)
         self._shown.clear()
 
     def close(self) -> None:

@@ -38,3 +38,16 @@ def test_the_sweep_file_makes_a_command_that_logs_its_metric(train, tmp_path):
     fixed = [word for word in sweep["command"] if "=" in word]
     train(*fixed, *chosen, "steps=1", "proxy.warmup=0", "logger=csv", codec="lite")
     assert rows(tmp_path / "run/metrics.csv")[-1][sweep["metric"]["name"]]
+
+
+def test_tensorboard_reads_back(train, tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    train("logger=tensorboard", "metric=mse", "steps=5", "log_every=2")
+    events = EventAccumulator(str(tmp_path / "run/tensorboard")).Reload()
+    logged = {event.step: event.value for event in events.Scalars("train/loss")}
+    assert logged == pytest.approx(
+        {int(row["step"]): float(row["train/loss"]) for row in rows(tmp_path / "run/metrics.csv")}
+    )
+    assert list(logged) == [1, 2, 4, 5] and [event.step for event in events.Scalars("val/bpp")] == [5]
+    assert "reconstructions" in events.Tags()["images"]

@@ -1,0 +1,52 @@
+"""The Gabor feature-based model (Ni, Zeng, Ma, Hou, Chen and Ma 2018)."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from proxiqa.metrics.base import Metric
+
+_LMN = ((0.06, 0.63, 0.27), (0.30, 0.04, -0.35), (0.34, -0.60, 0.17))
+# The odd Gabor filter is so thin that it has one row.
+_FREQUENCY, _LENGTH, _THICKNESS, _RADIUS = 0.2, 2.15, 0.15, 7
+_GABOR = [
+    math.exp(-((tap / _LENGTH) ** 2) / 2)
+    * math.sin(2 * math.pi * _FREQUENCY * tap)
+    / (2 * math.pi * _LENGTH * _THICKNESS)
+    for tap in range(-_RADIUS, _RADIUS + 1)
+]
+_GABOR_STABILISER, _CHROMA_STABILISER, _CHROMA_EXPONENT = 330, 100, 0.04
+
+
+def _features(images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The sum of luma's horizontal and vertical Gabor responses, and the two chroma planes, in 8-bit units."""
+    red, green, blue = (255 * images).split(1, dim=1)
+    luma, m, n = (a * red + b * green + c * blue for a, b, c in _LMN)
+    kernel = luma.new_tensor(_GABOR)
+    across = F.conv2d(F.pad(luma, (_RADIUS, _RADIUS, 0, 0), mode="replicate"), kernel.view(1, 1, 1, -1))
+    return across + F.conv2d(F.pad(luma, (0, 0, _RADIUS, _RADIUS), mode="replicate"), kernel.view(1, 1, -1, 1)), m, n
+
+
+def _similarity(x: Tensor, y: Tensor, stabiliser: float) -> Tensor:
+    return (2 * x * y + stabiliser) / (x * x + y * y + stabiliser)
+
+
+def gfm(reference: Tensor, distorted: Tensor) -> Tensor:
+    """The mean of ``S_gabor·(S_M·S_N)^0.04``, weighted by the stronger Gabor response, for N×3×H×W RGB."""
+    gabor, *chroma = zip(_features(reference), _features(distorted))
+    colour = _similarity(*chroma[0], _CHROMA_STABILISER) * _similarity(*chroma[1], _CHROMA_STABILISER)
+    local = _similarity(*gabor, _GABOR_STABILISER) * colour.abs().clamp(min=1e-6) ** _CHROMA_EXPONENT
+    weights = torch.maximum(gabor[0].abs(), gabor[1].abs()) + 1e-3
+    return ((weights * local).sum(dim=(1, 2, 3)) / weights.sum(dim=(1, 2, 3))).clamp(max=1)
+
+
+class Gfm(Metric):
+    differentiable = True
+
+    def __init__(self, share: float = 0.6) -> None:
+        super().__init__("gfm", (-1, 1), share=share)
+
+    def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        return gfm(reference, distorted)

@@ -1,0 +1,23 @@
+"""Choosing a proxy by the name that ``proxy=NAME`` takes."""
+
+from importlib.resources import files
+
+import torch
+import yaml
+
+from proxiqa.errors import ProxiqaError
+from proxiqa.proxies.base import Proxy
+from proxiqa.runtime.plugins import locate
+
+DEFAULT_PROXY = "stats"
+
+
+def load_proxy(name: str, seed: int) -> Proxy:
+    """Its first weights depend on ``seed`` alone, and the caller's random numbers are left as they were."""
+    known = {entry.name.removesuffix(".yaml"): entry for entry in (files("proxiqa.conf") / "proxy").iterdir()}
+    if name not in known:
+        raise ProxiqaError(f"unknown proxy {name!r}; choose from {', '.join(sorted(known))}, or give a proxiqa.Proxy")
+    settings = yaml.safe_load(known[name].read_bytes())
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return locate(settings.pop("_target_"))(**settings)

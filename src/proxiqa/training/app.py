@@ -1,0 +1,93 @@
+"""Training as a Hydra application: one job, or a sweep of them under any launcher and sweeper."""
+
+import math
+import os
+import re
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from proxiqa.errors import ProxiqaError, report, show_warnings_plainly
+from proxiqa.io.files import write_text
+from proxiqa.training.settings import nearest
+
+#: What a failed job of a sweep leaves in its folder. Another launcher's jobs can tell the sweep in no other way.
+_FAILURE = "error.txt"
+
+OmegaConf.register_new_resolver("or", lambda first, second: second if first is None else str(first), replace=True)
+
+
+class Sweep(Callback):
+    """Learns where the sweep's folder is."""
+
+    folder: Path | None = None
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        Sweep.folder = Path(config.hydra.sweep.dir)
+
+
+def train(config: DictConfig) -> float:
+    """One job. Returns its validation loss, for a sweeper to minimise; infinity if it failed or had no validation."""
+    from proxiqa.training.job import plan  # only now, so that --help does not wait for torch
+    from proxiqa.training.launch import launch
+
+    show_warnings_plainly()
+    run = HydraConfig.get()
+    in_sweep = run.mode == RunMode.MULTIRUN
+    folder = Path(run.sweep.dir, str(run.sweep.subdir) if in_sweep else "")
+    (folder / _FAILURE).unlink(missing_ok=True)
+    try:
+        job = plan(config, list(run.overrides.task), folder, in_sweep)
+        launch(job)
+    except (ProxiqaError, OSError) as error:
+        if not in_sweep:
+            raise
+        report(error)  # the other jobs go on
+        write_text(folder / _FAILURE, f"{error}\n")
+        return math.inf
+    return next((row["val/loss"] for row in reversed(job.folder.read_metrics()) if "val/loss" in row), math.inf)
+
+
+def main(words: list[str]) -> int:
+    """Run Hydra on a command line. Returns the exit status."""
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra's errors reach us
+    sys.argv = [sys.argv[0], *words]
+    Sweep.folder, start = None, time.time() - 1
+    try:
+        hydra.main(config_path="pkg://proxiqa.conf", config_name="config", version_base="1.3")(train)()
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise ProxiqaError(_gist(error)) from error
+    failures: list[Path] = (
+        [path for path in Sweep.folder.glob(f"*/{_FAILURE}") if path.stat().st_mtime > start] if Sweep.folder else []
+    )
+    if failures:
+        print(
+            f"{len(failures)} of the sweep's jobs failed; see {', '.join(map(str, sorted(failures)))}", file=sys.stderr
+        )
+    return int(bool(failures))
+
+
+def _gist(error: Exception) -> str:
+    """Hydra's message on one line, without its search path and its debugging fields."""
+    text = " ".join(re.split(r"Config search path|\n\s+full_key|See https", str(error))[0].split())
+    if unknown := re.match(r"Could not override '([\w.]+)'\. To append", text):
+        with hydra.initialize_config_module("proxiqa.conf", version_base="1.3"):
+            known = _keys(OmegaConf.to_container(hydra.compose("config")))
+        return f"the config has no key {unknown[1]}; {nearest(unknown[1], known)} (+{unknown[1]}=... adds an argument)"
+    return text
+
+
+def _keys(config: Any, prefix: str = "") -> list[str]:
+    if not isinstance(config, dict):
+        return []
+    return [key for name, value in config.items() for key in (prefix + name, *_keys(value, f"{prefix}{name}."))]

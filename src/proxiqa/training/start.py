@@ -1,0 +1,69 @@
+"""The codec that a run starts from."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import nn
+
+from proxiqa.codecs.base import Codec
+from proxiqa.coding.model_file import read_info, read_model
+from proxiqa.coding.shipped import find_model, shipped_models
+from proxiqa.errors import ProxiqaError
+from proxiqa.io.tensor_files import foreign_weights
+from proxiqa.training.parts import make
+from proxiqa.training.settings import Part, Settings
+
+
+class Start(NamedTuple):
+    codec: Codec
+    #: Whether its weights are untrained.
+    fresh: bool
+    #: With ``init`` and ``codec`` as they turned out.
+    settings: Settings
+
+
+def starting_codec(settings: Settings, typed: frozenset[str]) -> Start:
+    weights, codec = settings.codec.get("weights"), _build(settings.codec.without("weights"))
+    if settings.init == "auto":
+        shipped = shipped_models().get(f"{codec.architecture}-mse")
+        fits = shipped and not weights and read_info(shipped).spec == codec.spec
+        settings = replace(settings, init=shipped.stem if shipped and fits else None)
+    if settings.init is None:
+        if weights:
+            _load_weights(codec, Path(str(weights)).expanduser())
+        return Start(codec, not weights, settings)
+    if weights:
+        raise ProxiqaError("give either init or codec.weights, not both")
+    trained, info = read_model(find_model(settings.init))
+    asked = {key.partition(".")[2] for key in typed if key.partition(".")[0] == "codec"}
+    if asked and (
+        codec.architecture != trained.architecture
+        or any(codec.arguments.get(key) != trained.arguments.get(key) for key in asked | {"name"})
+    ):
+        raise ProxiqaError(f"init={settings.init} holds {trained.spec}, which is not the codec that was asked for")
+    if trained.spec != codec.spec:
+        target = f"{type(trained).__module__}.{type(trained).__qualname__}"
+        settings = replace(settings, codec=Part.of({"_target_": target, **info.spec["arguments"]}))
+    return Start(trained, False, settings)
+
+
+def _build(part: Part) -> Codec:
+    """A ``_target_`` may also name a CompressAI model class directly."""
+    if part.get("_target_") == "proxiqa.codecs.zoo.CompressAICodec":
+        part = part.but(_target_="proxiqa.codecs.registered.registered_codec")
+    network = make("codec", part, nn.Module)
+    if isinstance(network, Codec):
+        return network
+    from proxiqa.codecs.registered import registered_codec, registered_name
+
+    return registered_codec(registered_name(type(network)), **part.without("_target_").values)
+
+
+def _load_weights(codec: Codec, path: Path) -> None:
+    from proxiqa.codecs.compressai_base import CompressAIBase
+
+    if not isinstance(codec, CompressAIBase):
+        raise ProxiqaError("codec.weights is for CompressAI architectures; start from a proxiqa model with init=")
+    with foreign_weights(path, "a codec of these sizes") as state:
+        codec.load_weights(state)

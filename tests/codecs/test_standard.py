@@ -1,0 +1,47 @@
+"""What holds for `standard` by its construction, whatever its weights."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import photo
+
+from proxiqa import load_model
+from proxiqa.codecs.layers import fold
+from proxiqa.codecs.standard.lapped import Lapped
+
+
+@pytest.fixture(scope="module")
+def model(trained):
+    return load_model(trained("standard"))
+
+
+def psnr(model, rgb, quality):
+    return 10 * np.log10(255**2 / np.square(model.decode(model.compress(rgb, quality)).rgb - rgb.astype(float)).mean())
+
+
+@given(side=st.sampled_from([4, 8]), rows=st.integers(1, 3), columns=st.integers(1, 3), seed=st.integers(0, 99))
+def test_the_transform_is_invertible_up_to_the_border_and_leaves_flat_colours_alone(side, rows, columns, seed):
+    torch.manual_seed(seed)
+    lapped = Lapped(side).requires_grad_(False)
+    for weights in lapped.parameters():
+        weights.normal_(0, 0.02)
+    analysis, synthesis = lapped.matrices()
+    quarters = fold(torch.rand(1, rows * side, columns * side, 3), side // 2)
+    assert torch.allclose(lapped.synthesise(lapped.analyse(quarters, analysis), synthesis), quarters, atol=1e-4)
+    colour = torch.rand(3)
+    flat = lapped.analyse(fold(colour.expand(1, rows * side, columns * side, 3), side // 2), analysis)
+    assert torch.allclose(flat[..., :3], colour, atol=1e-5) and flat[..., 3:].abs().max() < 1e-5
+
+
+def test_every_pattern_can_be_reached(model):
+    checkerboard = np.indices((64, 64)).sum(axis=0)[..., None] % 2 * np.array([255, 0, -255]) + [0, 0, 255]
+    noise = np.random.default_rng(0).integers(256, size=(64, 64, 3))
+    assert min(psnr(model, rgb.astype(np.uint8), 100) for rgb in (checkerboard, noise, photo(64, 64))) > 38
+
+
+@given(colour=st.tuples(*[st.integers(0, 255)] * 3), quality=st.integers(0, 100))
+def test_a_flat_picture_keeps_its_colour_at_any_quality(model, colour, quality):
+    decoded = model.decode(model.compress(np.full((70, 130, 3), colour, np.uint8), quality)).rgb
+    assert np.abs(decoded.astype(int) - colour).max() <= 1

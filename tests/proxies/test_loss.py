@@ -1,0 +1,174 @@
+import copy
+import socket
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import photo, python
+
+from proxiqa import CallableMetric, ProxiqaError, ProxyLoss, load_metric
+from proxiqa.io.images import to_tensor
+from proxiqa.metrics.psnr import mse
+from proxiqa.proxies.distortions import jpeg
+from proxiqa.proxies.stats import StatsProxy
+
+REFERENCE = to_tensor(np.stack([photo(64, 64, name) for name in ("astronaut.png", "coffee.png", "chelsea.png")]))
+DISTORTED = jpeg(REFERENCE, 20)
+
+
+def eager(metric="ssim", **options):
+    """A loss that trusts its proxy from the start."""
+    torch.manual_seed(0)
+    return ProxyLoss(metric, StatsProxy(lr=3e-3, probes=2), **options)
+
+
+def test_it_learns_a_metric_in_its_unit_and_lends_it_a_gradient():
+    loss, metric = eager(), load_metric("ssim").for_crops(64)
+    for step in range(80):
+        loss.update(REFERENCE, jpeg(REFERENCE, 8 + 13 * step % 70))
+    distorted = DISTORTED.clone().requires_grad_()
+    before = metric(REFERENCE, distorted)
+    assert loss.score(REFERENCE, distorted)[:2].tolist() == pytest.approx(before[:2].tolist(), abs=0.02)
+    loss(REFERENCE, distorted).sum().backward()
+    assert (metric(REFERENCE, distorted - distorted.grad.sign() / 255) > before).all()
+
+
+def test_gradients_keep_to_their_own_network_whenever_the_update_comes():
+    def gradient(update_first):
+        loss, gain = eager(), torch.ones((), requires_grad=True)
+        value = loss(REFERENCE, DISTORTED * gain).mean()
+        before, random = copy.deepcopy(loss.proxy.state_dict()), torch.get_rng_state()
+        if update_first:
+            loss.update(REFERENCE, DISTORTED * gain)
+            assert gain.grad is None and torch.equal(random, torch.get_rng_state())
+            assert not all(torch.equal(each, before[name]) for name, each in loss.proxy.state_dict().items())
+        value.backward()
+        assert all(each.grad is None and not each.requires_grad for each in loss.parameters())
+        return gain.grad
+
+    assert gradient(True) == gradient(False) != 0
+
+
+@pytest.mark.parametrize("lag", [0, 2])
+def test_all_its_state_is_in_the_state_dict(lag):
+    def go_on(loss):
+        for quality in (10, 30, 50):
+            loss.update(REFERENCE, jpeg(REFERENCE, quality))
+        return loss(REFERENCE, DISTORTED)
+
+    first, second = ProxyLoss("ssim", lag=lag), torch.nn.ModuleDict({"inner": ProxyLoss("ssim", lag=lag, seed=5)})
+    go_on(first)
+    stored = safetensors.torch.save(
+        {name: each.contiguous() for name, each in first.state_dict(prefix="inner.").items()}
+    )
+    second.load_state_dict(safetensors.torch.load(stored))
+    third = copy.deepcopy(first)
+    expected = go_on(first)
+    assert torch.equal(go_on(second.inner), expected) and torch.equal(go_on(third), expected)
+
+
+@settings(max_examples=8)
+@given(width=st.integers(1, 64), height=st.integers(1, 64), half=st.booleans())
+def test_any_size_that_the_metric_takes_with_or_without_autocast(width, height, half):
+    loss, reference = eager("psnr"), REFERENCE[..., :height, :width]
+    distorted = (reference * 0.9).to(torch.bfloat16 if half else torch.float32).requires_grad_()
+    with torch.autocast("cpu", enabled=half):
+        loss.update(reference, distorted)
+        values = loss(reference, distorted)
+    values.sum().backward()
+    assert values.shape == (3,) and values.dtype == torch.float32 and distorted.grad.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("reference", "distorted", "words"),
+    [
+        (REFERENCE[0], DISTORTED[0], "N×3×H×W"),
+        (REFERENCE, DISTORTED[..., :60], "sizes differ"),
+        (REFERENCE[..., :20], DISTORTED[..., :20], "too small for vmaf"),
+        (REFERENCE.numpy(), DISTORTED, "a tensor"),
+        (255 * REFERENCE, 255 * DISTORTED, "divide 8-bit values"),
+        (2 * REFERENCE - 1, DISTORTED, "normalisation"),
+        (REFERENCE, 255 * DISTORTED, "divide them by 255"),
+    ],
+)
+def test_a_wrong_shape_or_range_is_named(reference, distorted, words):
+    loss = ProxyLoss("vmaf")
+    for method in (loss, loss.update, loss.score):
+        with pytest.raises(ProxiqaError, match=words):
+            method(reference, distorted)
+
+
+def test_a_flat_reference_neither_sets_the_scale_nor_teaches_that_noise_is_free():
+    flat = torch.full_like(REFERENCE, 0.5)
+    noisy, loss = flat + 0.1 * torch.randn(flat.shape, generator=torch.Generator().manual_seed(0)), eager("vmaf")
+    loss.update(flat, noisy)
+    assert not loss.scale.known
+    loss.calibrate(REFERENCE)
+    before = copy.deepcopy(loss.proxy.state_dict())
+    loss.update(flat, noisy)
+    assert all(torch.equal(each, before[name]) for name, each in loss.proxy.state_dict().items())
+    assert (loss(flat, noisy) > loss(flat, flat) + 1).all()
+
+
+def test_only_a_metric_that_mostly_fails_is_an_error():
+    failing = []
+    metric = CallableMetric(
+        lambda *pair: mse(*pair).index_fill(0, torch.tensor(failing, dtype=int), torch.nan),
+        name="m",
+        range=(0, 1e5),
+        higher_is_better=False,
+    )
+    loss = eager(metric)
+    for _ in range(20):
+        loss.update(REFERENCE, DISTORTED)
+        failing[:] = [1]
+    assert loss.labeller.dropped == 19 and loss(REFERENCE, DISTORTED).isfinite().all()
+    failing[:] = [0, 1, 2]
+    with pytest.raises(ProxiqaError, match="m gave NaN"):
+        for _ in range(20):
+            loss.update(REFERENCE, DISTORTED)
+
+
+DDP = """
+import sys, torch, proxiqa
+from torch import distributed, nn
+
+def main(rank, port):
+    distributed.init_process_group("gloo", f"tcp://127.0.0.1:{port}", rank=rank, world_size=2)
+
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.filter, self.loss = nn.Conv2d(3, 3, 1), proxiqa.ProxyLoss("ssim", seed=rank)
+
+        def forward(self, reference):
+            distorted = reference + self.filter(reference) / 10
+            self.loss.update(reference, distorted)
+            return self.loss(reference, distorted).mean()
+
+    model = nn.parallel.DistributedDataParallel(Model())
+    optimizer = torch.optim.AdamW(model.parameters())
+    for _ in range(3):
+        model(torch.load("images.pt")[rank : rank + 1]).backward()
+        optimizer.step()
+    torch.save(model.state_dict(), f"{rank}.pt")
+    unwanted = ("lightning", "pytorch_lightning", "hydra", "wandb", "compressai", "proxiqa.codecs", "proxiqa.training")
+    assert not set(unwanted) & set(sys.modules)
+    distributed.destroy_process_group()
+
+torch.multiprocessing.start_processes(main, (sys.argv[1],), 2, start_method="fork")
+"""
+
+
+def test_under_ddp_in_plain_pytorch_every_rank_has_the_same_proxy(tmp_path):
+    torch.save(REFERENCE, tmp_path / "images.pt")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    python("-c", DDP, port, cwd=tmp_path, env={"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)})
+    first, second = (torch.load(tmp_path / f"{rank}.pt", weights_only=True) for rank in range(2))
+    assert first["module.loss.moments.0.step"] == 3
+    assert all(torch.equal(first[name], second[name]) for name in first if "counts" not in name)

@@ -1,0 +1,17 @@
+import re
+
+from support import ROOT, photo, python, save
+
+
+def test_restoration_raises_the_true_score_of_held_out_photos():
+    before, after = map(float, re.findall(r": (\S+)", python(ROOT / "examples/restoration.py", 150).stdout))
+    assert after > before + 1
+
+
+def test_compressais_loop_lowers_its_loss(train, tmp_path):
+    save(tmp_path / "train/a.png", photo(128, 128))
+    said = python(ROOT / "examples/compressai_loop.py", tmp_path, 6, cwd=tmp_path).stdout
+    losses = list(map(float, re.findall(r"loss ([\d.]+)", said)))
+    assert len(losses) == 6 and losses[-1] < losses[0]
+    sizes = ["codec=bmshj", "codec.channels=128", "codec.latent_channels=192"]
+    train(*sizes, f"codec.weights={tmp_path}/hyperprior.pth", "metric=mse", "steps=1", "data.val_images=0", codec=None)

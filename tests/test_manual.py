@@ -1,0 +1,133 @@
+"""The commands and snippets of the manual, from the Markdown itself, on small stand-in data.
+
+The blocks of a page run in order in one folder. Only counts of steps are shortened. What needs a cluster is composed.
+"""
+
+import ast
+import importlib
+import re
+import shlex
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import torch
+from support import ROOT, photo, save
+
+import proxiqa
+from proxiqa.io import ffmpeg
+from proxiqa.io.images import decode, encode, to_tensor
+from proxiqa.reports.tables import write_csv
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "data/README.md"]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+SHORT = ["steps=1", "++proxy.warmup=0", "++proxy.pretrain=0"]
+PHOTOS = ("astronaut.png", "coffee.png", "chelsea.png", "ihc.png")
+
+
+def stand_ins(folder, trained):
+    """What the manual takes for granted that a reader has."""
+    rgb = photo(216, 176)
+    for name in ("photo.jpg", "photo.png", "original.png", "originals/a.png", "photos/a.png", "data/kodak/a.png"):
+        save(folder / name, rgb)
+    for name in ("decoded.png", "decoded/a.png"):
+        save(folder / "stand-ins" / name, decode(encode(rgb, "JPEG", quality=30)))
+    for part in ("photos", "cid22-train", "imagenet/train/n01", "clic-train", "screens-train"):
+        for number, name in enumerate(PHOTOS):
+            save(folder / f"data/{part}/{number}.png", photo(256, 256, name))
+    save(folder / "data/gb82/photos/a.png", rgb)
+    for number, name in enumerate(PHOTOS):
+        save(folder / f"references/{number}.png", photo(64, 64, name))
+    for number, lmbda in enumerate(("0.05", "0.5")):
+        shutil.copytree(trained("bls", f"lmbda={lmbda}"), folder / f"lightning_logs/my-sweep/{number}")
+    shutil.copytree(trained("bls", "lmbda=0.05"), folder / "lightning_logs/2026-01-31_12-00-00")
+    (folder / "hm.json").write_text('{"name": "HM", "results": {"bpp": [0.2, 1], "psnr-rgb": [28, 36]}}')
+    video = [ffmpeg.executable(), "-v", "error", "-f", "lavfi", "-i", "testsrc2=s=64x64:d=0.5", folder / "video.mp4"]
+    subprocess.run(video, check=True)
+    random = np.random.default_rng(0)
+    pairs = np.sort([random.permutation(4)[:2] for _ in range(400)]).reshape(-1, 2, 2)
+    judgements = [
+        ["a", *one, "a", *two, int(np.ptp(two) - np.ptp(one) + random.normal(0, 2) > 0)] for one, two in pairs
+    ]
+    header = ["content_1", "level_1a", "level_1b", "content_2", "level_2a", "level_2b", "second_differs_more"]
+    write_csv(folder / "quadruplets.csv", header, judgements)
+    write_csv(folder / "sheet.csv", ["clip", "Note", "mine"], ([number, number, number**2] for number in range(6)))
+
+
+def observers(study):
+    """The ratings that people would save from the study's page; here they follow the rate."""
+    stimuli = [line.split(",") for line in (study / "manifest.csv").read_text().splitlines()[1:]]
+    for name in "ab":
+        ratings = ([name, stimulus, reference, 10 * float(bpp)] for stimulus, reference, _, _, bpp, _ in stimuli)
+        write_csv(study.parent / f"ratings-{name}.csv", ["observer", "stimulus", "reference", "score"], ratings)
+
+
+def run_command(cli, words, folder):
+    if words[0] in ("srun", "torchrun"):
+        cli("train", *words[words.index("train.py") + 1 :], "--cfg", "job", check=True)
+    elif words[0] == "make":
+        recipe = subprocess.run([*words, "--dry-run"], cwd=ROOT, capture_output=True, text=True, check=True).stdout
+        if words[1] == "train":
+            run_command(cli, ["python", *shlex.split(recipe.splitlines()[-1])[1:]], folder)
+    elif words[:2] == ["python", "train.py"]:
+        if "trainer=ddp" in words:  # which stands for many GPUs; training/test_scale.py runs it on CPUs
+            cli(
+                "train",
+                *(word.partition(",")[0] for word in words[2:] if word != "--multirun"),
+                "--cfg",
+                "job",
+                check=True,
+            )
+        elif any(word.startswith("resume=l") for word in words):
+            cli("train", *words[2:], check=True)
+        else:
+            cli("train", *(word for word in words[2:] if not word.startswith("steps=")), *SHORT, check=True)
+    elif words[0] == "proxiqa":
+        given = [str(each) for word in words[1:] for each in (sorted(folder.glob(word)) if "*" in word else [word])]
+        cli(*given, *(["--steps", 2] if given[:2] == ["subjective", "fit"] else []), check=True)
+        if given[:2] == ["subjective", "stimuli"]:
+            observers(folder / given[-1])
+    else:
+        pytest.fail(f"nothing tests {words}")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_a_page_works_as_it_is_written(page, cli, trained, tmp_path, monkeypatch):
+    text = page.read_text()
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", text):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
+        assert target.exists() and (
+            not anchor or anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in titles]
+        ), link
+    if not (blocks := [block for block in BLOCK.findall(text) if block[0]]):
+        return
+    stand_ins(tmp_path, trained)
+    if page.name == "metrics.md":
+        shutil.copytree(tmp_path / "stand-ins", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    reference, network = to_tensor(photo(64, 64)), torch.nn.Conv2d(3, 3, 1)
+    names = {"proxiqa": proxiqa, "torch": torch, "reference": reference, "distorted": reference * 0.9}
+    names.update(loader=[reference] * 2, network=network, optimizer=torch.optim.Adam(network.parameters()))
+    for language, block in blocks:
+        file = re.match(r"# (\S+\.(?:py|yaml))\n", block)
+        if file:
+            (tmp_path / file[1]).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / file[1]).write_text(block)
+        elif language == "python":
+            exec(block, names)
+        else:
+            assert language == "sh", "a block of YAML must name its file in its first line, and a command must use it"
+            for line in block.replace("\\\n", " ").splitlines():
+                if words := shlex.split(line, comments=True):
+                    run_command(cli, words, tmp_path)
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "benchmarks").glob("*.py")), ids=lambda script: script.name)
+def test_what_a_benchmark_imports_exists(script):
+    for node in ast.walk(ast.parse(script.read_bytes())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("proxiqa"):
+            module = importlib.import_module(node.module)
+            assert all(hasattr(module, alias.name) for alias in node.names)
