@@ -1,4 +1,4 @@
-"""Train a small network that cleans up JPEG files, for VMAF NEG, in a plain PyTorch loop.
+"""Train a small network that restores enlarged JPEG thumbnails, for VMAF NEG, in a plain PyTorch loop.
 
 python examples/restoration.py [STEPS]
 """
@@ -15,15 +15,16 @@ from torch import nn
 import proxiqa
 
 
-def with_jpeg(photo: np.ndarray) -> torch.Tensor:
-    """2×3×H×W: a photo and its poor JPEG."""
-    file = io.BytesIO()
-    Image.fromarray(photo).save(file, "JPEG", quality=12)
-    return torch.tensor(np.stack([photo, Image.open(file)])).permute(0, 3, 1, 2) / 255
+def with_damage(photo: np.ndarray) -> torch.Tensor:
+    """2×3×H×W: a photo, and what is left of it after a JPEG of half its size."""
+    file, original = io.BytesIO(), Image.fromarray(photo)
+    original.reduce(2).save(file, "JPEG", quality=50)
+    damaged = Image.open(file).resize(original.size, box=(0, 0, original.width / 2, original.height / 2))
+    return torch.tensor(np.stack([photo, damaged])).permute(0, 3, 1, 2) / 255
 
 
 def crop(pair: torch.Tensor) -> torch.Tensor:
-    top, left = (8 * np.random.randint((length - 64) // 8) for length in pair.shape[2:])
+    top, left = (np.random.randint(length - 64) for length in pair.shape[2:])
     return pair[:, :, top : top + 64, left : left + 64]
 
 
@@ -39,24 +40,24 @@ def report(when: str) -> None:
 
 torch.manual_seed(0)
 np.random.seed(0)
-training = [with_jpeg(photo) for photo in (data.astronaut(), data.rocket(), data.immunohistochemistry())]
-held_out = [with_jpeg(photo) for photo in (data.chelsea(), data.coffee())]
+training = [with_damage(photo) for photo in (data.astronaut(), data.rocket(), data.immunohistochemistry())]
+held_out = [with_damage(photo) for photo in (data.chelsea(), data.coffee())]
 network = nn.Sequential(
     nn.Conv2d(3, 16, 5, padding=2, padding_mode="replicate"),
     nn.ReLU(),
     nn.Conv2d(16, 3, 5, padding=2, padding_mode="replicate", bias=False),
 )
 nn.init.zeros_(network[2].weight)
-optimizer = torch.optim.Adam(network.parameters(), 1e-3)
+optimizer = torch.optim.Adam(network.parameters(), 3e-3)
 
 loss = proxiqa.ProxyLoss("vmaf_neg")
 report("before")
-for _ in range(int(sys.argv[1]) if len(sys.argv) > 1 else 400):
+for _ in range(int(sys.argv[1]) if len(sys.argv) > 1 else 300):
     reference, damaged = torch.stack([crop(training[number % 3]) for number in range(8)], dim=1)
     restored = restore(damaged)
     loss.update(reference, restored)
     optimizer.zero_grad()
     # VMAF sees no colour, so a pixel term goes with it.
-    (loss(reference, restored).mean() + 200 * (restored - reference).square().mean()).backward()
+    (loss(reference, restored).mean() + 100 * (restored - reference).square().mean()).backward()
     optimizer.step()
 report("after")

@@ -4,7 +4,7 @@ from support import ROOT, photo, python, save
 
 
 def test_restoration_raises_the_true_score_of_held_out_photos():
-    before, after = map(float, re.findall(r": (\S+)", python(ROOT / "examples/restoration.py", 150).stdout))
+    before, after = map(float, re.findall(r": (\S+)", python(ROOT / "examples/restoration.py", 160).stdout))
     assert after > before + 1
 
 

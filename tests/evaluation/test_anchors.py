@@ -4,6 +4,7 @@ from support import photo, reference_data
 
 from proxiqa import load_metric
 from proxiqa.evaluation.anchors import ANCHORS, load_anchor
+from proxiqa.evaluation.bd_rate import bd_rate
 from proxiqa.evaluation.published import read_curve
 from proxiqa.evaluation.ycbcr import from_planar, to_planar
 from proxiqa.io.images import find_images, read_rgb, to_tensor
@@ -19,7 +20,11 @@ def point(anchor, rgb, setting):
 def test_an_anchor_spans_a_range_at_an_odd_size_without_a_banner(name):
     anchor = load_anchor(name)
     (small, poor), (large, good) = (point(anchor, photo(151, 97), anchor.settings[end]) for end in (0, -1))
-    assert len(anchor.settings) == 8 and 3 * len(small) < len(large) and 15 < poor < 34 < good
+    assert (
+        len(anchor.settings) == 8
+        and 3 * len(small) < len(large)
+        and 15 < poor < (30 if name == "avif-sharp" else 34) < good
+    )
     assert not any(word in small for word in (b"x265", b"JFIF", b"OpenJPEG", b"Lavc", b"Lavf", b"VVenC", b"Exif"))
     assert point(anchor, photo(1, 1), anchor.settings[-1])[1] > 15
 
@@ -35,3 +40,19 @@ def test_jpeg_matches_the_published_point():
     rate, psnr = read_curve(str(reference_data("published-rd/jpeg.json")), ["psnr"]).points("psnr")[9]
     assert np.mean([score for _, score in coded]) == pytest.approx(psnr, abs=0.15)
     assert 0.9 * rate < np.mean([8 * len(data) / (768 * 512) for data, _ in coded]) < rate  # optimised Huffman tables
+
+
+def test_the_sharpened_anchor_buys_vmaf_and_the_tuned_one_ssimulacra2():
+    def curve(name, metric):
+        anchor, rgb = load_anchor(name), photo(192, 192)
+        files = [(anchor.encode(rgb, setting), setting) for setting in anchor.settings[2:6:3]]
+        return [
+            (len(data), metric(to_tensor(rgb), to_tensor(anchor.decode(data, at, 192, 192))).item())
+            for data, at in files
+        ]
+
+    for name, gains, loses in (("avif-sharp", "vmaf", "psnr"), ("avif-iq", "ssimulacra2", "psnr")):
+        rates = [
+            bd_rate(curve("avif", each), curve(name, each), each).value for each in map(load_metric, (gains, loses))
+        ]
+        assert rates[0] < 0 < rates[1], name

@@ -21,6 +21,7 @@ def read(path, encoding=None):
     [
         *(CLEAN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         *(CLEAN.replace("\n", ending).encode() for ending in ("\r\n", "\r", "\n\n,\n")),
+        f"```csv\n{CLEAN}```\n".encode(),
         "Name;SCORE\ncafé;1,5\na, b;−20\n".encode(),
         "sep=;\nname;score\ncafé;1,5\na, b;-2E+01".encode(),
         "My study, 2026\n\n\tName \t Score\n\tcafe\u0301\t1.5\t\n\ta, b\u00a0\t-20\n".encode(),

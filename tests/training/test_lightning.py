@@ -1,6 +1,7 @@
 """Lightning's and Hydra's habits."""
 
 import json
+import logging
 
 import pytest
 import yaml
@@ -43,10 +44,11 @@ def test_a_callback_that_watches_nothing_is_named(train):
     assert train("metric=mse", "steps=1", *stop, check=False).refused("val/nothing")
 
 
-def test_max_time_and_the_profiler(train, cli, tmp_path, caplog):
+def test_max_time_and_the_profiler(train, cli, tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("lightning.pytorch.profilers"), "handlers", [caplog.handler])
     outcome = train("metric=mse", "steps=1000000", "+trainer.max_time=00:00:00:01", "+trainer.profiler=simple")
     assert 0 < record(cli, tmp_path / "run")["steps"] < 1000 and "Stopped early" in outcome.err
-    assert column(tmp_path / "run", "val/bpp")
+    assert column(tmp_path / "run", "val/bpp") and "run_training_batch" in caplog.text
 
 
 def test_fast_dev_run_saves_nothing(train, tmp_path):

@@ -44,7 +44,7 @@ def test_a_vmaf_run_learns_and_fills_its_folder(train, tmp_path):
     ],
     ids=" ".join,
 )
-@pytest.mark.parametrize("codec", ["bmshj", "lite"])
+@pytest.mark.parametrize("codec", ["bmshj", "standard"])
 def test_combinations_train(train, tmp_path, codec, overrides):
     train("steps=2", *overrides, codec=codec)
     assert all(len(column(tmp_path / "run", name)) == 2 for name in SCORES)
@@ -191,11 +191,9 @@ def test_every_experiment_composes(cli):
         assert config["steps"] == yaml.safe_load(path.read_text()).get("steps", config["steps"])
 
 
-def test_the_papers_experiment_sweeps_eight_rates(train, tmp_path):
-    train("experiment=paper", "data=sample", "steps=1", "data.val_images=0", "--multirun")
-    configs = [yaml.safe_load(path.read_text()) for path in tmp_path.glob("run/*/config.yaml")]
-    assert len({config["lmbda"] for config in configs}) == 8
-    assert {config["alpha"] for config in configs} == {1.54e-3}
+def test_the_papers_experiment_sweeps_eight_rates(cli):
+    config = yaml.safe_load(cli("train", "experiment=paper", "--cfg", "all", check=True).out)
+    assert len(set(config["hydra"]["sweeper"]["params"]["lmbda"].split(","))) == 8 and config["alpha"] == 1.54e-3
 
 
 def test_a_typo_in_a_yaml_file_is_refused_and_a_variable_is_not(train, tmp_path):

@@ -173,8 +173,8 @@ _ANCHORS = (
     _hevc("444"),
     _avif("avif"),
     _avif("avif420", chroma="420"),
-    _avif("avif-iq", tune="iq", settings=(62, 57, 50, 42, 33, 24, 16, 9)),
-    _avif("avif-sharp", sharpening=(4, 0.2)),
+    _avif("avif-iq", tune="iq", settings=(63, 57, 50, 43, 35, 26, 16, 8)),
+    _avif("avif-sharp", sharpening=(8, 0.25)),
     _PillowAnchor(
         "webp",
         "libwebp, method 6, 4:2:0; the setting is the quality",

@@ -155,6 +155,8 @@ class Sheet:
         self.delimiter = ""
         pages = self._workbook(data) if data.startswith(b"PK\x03\x04") else [self._text(self._decode(data, encoding))]
         self.pages = [[row for row in map(_tidy, rows) if any(row.cells)] for rows in pages]
+        if not any(self.pages):
+            raise ProxiqaError(f"{path} is empty")
 
     def _decode(self, data: bytes, encoding: str | None) -> str:
         marked = next((name for name, marks in _MARKS if data.startswith(marks)), None)
@@ -240,7 +242,7 @@ class Sheet:
                     f"{self.path}, line {line}: there are more cells than headers; is a {self.delimiter!r} unquoted?"
                 )
             cells = (cells + [""] * width)[:width]
-            if cells != header[:width] and not (cells[0].startswith("#") and not any(cells[1:])):
+            if cells != header[:width] and not (cells[0].startswith(("#", "```")) and not any(cells[1:])):
                 kept.append(Row(line, cells))
         while kept and key(label := next(filter(None, kept[-1].cells))) in _SUMMARIES:
             warn(f"{self.path}, line {kept.pop().line}: the row {label!r} is left out, as a summary of the others")

@@ -18,7 +18,8 @@ def _series(rows: list[dict[str, float]], *names: str) -> np.ndarray:
 
 
 def plot_training(rows: list[dict[str, float]], metric: str, path: Path) -> None:
-    figure = Figure(figsize=(12, 4), layout="constrained")
+    figure = Figure(figsize=(12, 4))
+    figure.subplots_adjust(left=0.06, right=0.985, top=0.92, bottom=0.12, wspace=0.25)
     scores, loss, rate = figure.subplots(1, 3, width_ratios=(2, 1, 1))
     for name, colour in zip(("true", "proxy"), PALETTE):
         steps, mean, deviation = _series(rows, f"train/{name}_mean", f"train/{name}_std")

@@ -20,6 +20,7 @@ _FREE = (
     *("steps", "run_dir", "resume", "logger", "callbacks", "trainer", "compile", "report", "earlier", "hydra"),
     *("log_every", "val_every", "checkpoint_every", "data.workers", "data.cache_mb", "data.val_root"),
 )
+_OPEN = ("share", "data.crop", "optimizer.name", "optimizer.lr", "optimizer.warmup")  # null lets the run choose
 _ABSENT = object()
 
 
@@ -49,6 +50,10 @@ def _differences(given: Config, stored: Config, typed: frozenset[str]) -> list[s
     ]
 
 
+def _chosen(given: Config, keys: list[str]) -> list[str]:
+    return [key for key in keys if key not in _OPEN or _select(given, key) is not None]
+
+
 def folder_in_sweep(own: RunFolder, given: Config, typed: frozenset[str]) -> RunFolder:
     """The folder that has this job's run, or else a free one. A job's number changes when the sweep's lists do."""
     if "experiment" in typed:  # which may have set anything
@@ -58,7 +63,7 @@ def folder_in_sweep(own: RunFolder, given: Config, typed: frozenset[str]) -> Run
     def changes(folder: RunFolder) -> list[str]:
         return _differences(given, yaml.safe_load(folder.config.read_bytes()), keys)
 
-    if own.config.exists() and all(_within(key, _FREE) for key in changes(own)):
+    if own.config.exists() and all(_within(key, _FREE) for key in _chosen(given, changes(own))):
         return own
     for config in sorted(own.path.parent.glob("*/config.yaml")):
         if not changes(sibling := RunFolder(config.parent)):
@@ -86,7 +91,7 @@ def resumed(given: Config, typed: frozenset[str], source: Path) -> tuple[Config,
         raise ProxiqaError(f"resume={source} is neither a checkpoint nor a run folder that holds one")
 
     merged = {**given, **_without_unknown(stored, given)}
-    before, changed = copy.deepcopy(merged), _differences(given, merged, typed)
+    before, changed = copy.deepcopy(merged), _chosen(given, _differences(given, merged, typed))
     for key in changed:
         if step and _within(key, _FIXED):
             raise ProxiqaError(f"{key} differs from the run being resumed; to change it, start a new run with init=")
