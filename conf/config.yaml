@@ -48,8 +48,8 @@ report: true  # after fine-tuning a variable-rate model, measure the BD-rate aga
 hydra:  # proxiqa makes the run folder itself, and on rank 0 only
   output_subdir: null
   callbacks:
-    sweep:
-      _target_: proxiqa.training.app.Sweep
+    outcome:
+      _target_: proxiqa.training.app.Outcome
   run:
     dir: .
   sweep:

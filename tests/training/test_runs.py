@@ -89,7 +89,7 @@ def test_a_fine_tune_ends_with_its_measured_gain(train, trained, tmp_path):
 
 
 def test_frozen_parameters_stay(train, tmp_path):
-    train("metric=mse", "steps=2", "optimizer.freeze=[context.spacings]", codec="lite")
+    train("metric=mse", "steps=2", "optimizer.freeze=[context.tone,*spacings]", codec="lite")
     weights = checkpoint(tmp_path / "run")["state_dict"]
     assert not weights["codec.context.spacings.0.weight"].any() and weights["codec.context.heads.0.weight"].any()
 
@@ -181,7 +181,8 @@ def test_paths_with_awkward_characters_need_no_quotes(train, tmp_path):
     ],
 )
 def test_a_mistake_gets_one_line_and_no_folder(train, tmp_path, overrides, words):
-    assert train(*overrides.split(), check=False).refused(words)
+    outcome = train(*overrides.split(), check=False)
+    assert outcome.refused(words) and len(outcome.err.splitlines()) == 1
     assert not (tmp_path / "run").exists()
 
 

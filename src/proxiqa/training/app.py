@@ -27,13 +27,14 @@ _FAILURE = "error.txt"
 OmegaConf.register_new_resolver("or", lambda first, second: second if first is None else str(first), replace=True)
 
 
-class Sweep(Callback):
-    """Learns where the sweep's folder is."""
+class Outcome(Callback):
+    """What Hydra does not hand back to its caller."""
 
-    folder: Path | None = None
+    sweep_folder: Path | None = None
+    failed = False
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        Sweep.folder = Path(config.hydra.sweep.dir)
+        Outcome.sweep_folder = Path(config.hydra.sweep.dir)
 
 
 def train(config: DictConfig) -> float:
@@ -45,15 +46,16 @@ def train(config: DictConfig) -> float:
     run = HydraConfig.get()
     in_sweep = run.mode == RunMode.MULTIRUN
     folder = Path(run.sweep.dir, str(run.sweep.subdir) if in_sweep else "")
-    (folder / _FAILURE).unlink(missing_ok=True)
     try:
+        if in_sweep:
+            (folder / _FAILURE).unlink(missing_ok=True)
         job = plan(config, list(run.overrides.task), folder, in_sweep)
         launch(job)
     except (ProxiqaError, OSError) as error:
-        if not in_sweep:
-            raise
-        report(error)  # the other jobs go on
-        write_text(folder / _FAILURE, f"{error}\n")
+        report(error)  # the other jobs of a sweep go on
+        Outcome.failed = True
+        if in_sweep:
+            write_text(folder / _FAILURE, f"{error}\n")
         return math.inf
     return next((row["val/loss"] for row in reversed(job.folder.read_metrics()) if "val/loss" in row), math.inf)
 
@@ -62,19 +64,18 @@ def main(words: list[str]) -> int:
     """Run Hydra on a command line. Returns the exit status."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra's errors reach us
     sys.argv = [sys.argv[0], *words]
-    Sweep.folder, start = None, time.time() - 1
+    Outcome.sweep_folder, Outcome.failed, start = None, False, time.time() - 1
     try:
         hydra.main(config_path="pkg://proxiqa.conf", config_name="config", version_base="1.3")(train)()
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise ProxiqaError(_gist(error)) from error
-    failures: list[Path] = (
-        [path for path in Sweep.folder.glob(f"*/{_FAILURE}") if path.stat().st_mtime > start] if Sweep.folder else []
-    )
+    reports = Outcome.sweep_folder.glob(f"*/{_FAILURE}") if Outcome.sweep_folder else ()
+    failures: list[Path] = [path for path in reports if path.stat().st_mtime > start]
     if failures:
         print(
             f"{len(failures)} of the sweep's jobs failed; see {', '.join(map(str, sorted(failures)))}", file=sys.stderr
         )
-    return int(bool(failures))
+    return int(Outcome.failed or bool(failures))
 
 
 def _gist(error: Exception) -> str:

@@ -4,6 +4,7 @@ Lightning's own launcher reruns the command line in every rank, so under ``--mul
 sweep. Here each job spawns its ranks with its finished config, and they end with it.
 """
 
+import logging
 import os
 import signal
 import socket
@@ -43,6 +44,7 @@ def launch(job: Job) -> None:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     errors = torch.multiprocessing.get_context("spawn").SimpleQueue()
+    logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)  # it remarks on each rank that it ends
     started = start_processes(_rank_main, (job, ranks, port, errors), nprocs=ranks, join=False, start_method="spawn")
     assert started is not None
     try:

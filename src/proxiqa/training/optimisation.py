@@ -1,6 +1,7 @@
 """The codec's optimiser and its schedule."""
 
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from functools import partial
 
 import torch
@@ -24,7 +25,7 @@ def with_recipe(settings: OptimizerSettings, recipe: Recipe, fresh: bool) -> Opt
 
 def build_optimizer(settings: OptimizerSettings, codec: Codec, bf16: bool) -> Optimizer:
     for prefix in settings.freeze:
-        if not (chosen := [each for name, each in codec.named_parameters() if name.startswith(prefix)]):
+        if not (chosen := [each for name, each in codec.named_parameters() if fnmatchcase(name, f"{prefix}*")]):
             raise ProxiqaError(f"optimizer.freeze: no parameter's name starts with {prefix}")
         for parameter in chosen:
             parameter.requires_grad_(False)
