@@ -69,12 +69,10 @@ def main(words: list[str]) -> int:
         hydra.main(config_path="pkg://proxiqa.conf", config_name="config", version_base="1.3")(train)()
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise ProxiqaError(_gist(error)) from error
-    reports = Outcome.sweep_folder.glob(f"*/{_FAILURE}") if Outcome.sweep_folder else ()
-    failures: list[Path] = [path for path in reports if path.stat().st_mtime > start]
+    reports: list[Path] = sorted(Outcome.sweep_folder.glob(f"*/{_FAILURE}")) if Outcome.sweep_folder else []
+    failures = [path for path in reports if path.stat().st_mtime > start]
     if failures:
-        print(
-            f"{len(failures)} of the sweep's jobs failed; see {', '.join(map(str, sorted(failures)))}", file=sys.stderr
-        )
+        print(f"{len(failures)} of the sweep's jobs failed; see {', '.join(map(str, failures))}", file=sys.stderr)
     return int(Outcome.failed or bool(failures))
 
 
