@@ -5,10 +5,13 @@ The blocks of a page run in order in one folder. Only counts of steps are shorte
 
 import ast
 import importlib
+import os
 import re
 import shlex
 import shutil
 import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -67,7 +70,9 @@ def run_command(cli, words, folder):
     if words[0] in ("srun", "torchrun"):
         cli("train", *words[words.index("train.py") + 1 :], "--cfg", "job", check=True)
     elif words[0] == "make":
-        recipe = subprocess.run([*words, "--dry-run"], cwd=ROOT, capture_output=True, text=True, check=True).stdout
+        recipe = subprocess.run(
+            [*words, "--dry-run", "--no-print-directory"], cwd=ROOT, capture_output=True, text=True, check=True
+        ).stdout
         if words[1] == "train":
             run_command(cli, ["python", *shlex.split(recipe.splitlines()[-1])[1:]], folder)
     elif words[:2] == ["python", "train.py"]:
@@ -108,6 +113,7 @@ def test_a_page_works_as_it_is_written(page, cli, trained, tmp_path, monkeypatch
     if page.name == "metrics.md":
         shutil.copytree(tmp_path / "stand-ins", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)  # as activating .venv does
     reference, network = to_tensor(photo(64, 64)), torch.nn.Conv2d(3, 3, 1)
     names = {"proxiqa": proxiqa, "torch": torch, "reference": reference, "distorted": reference * 0.9}
     names.update(loader=[reference] * 2, network=network, optimizer=torch.optim.Adam(network.parameters()))

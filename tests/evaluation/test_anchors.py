@@ -45,7 +45,7 @@ def test_jpeg_matches_the_published_point():
 def test_the_sharpened_anchor_buys_vmaf_and_the_tuned_one_ssimulacra2():
     def curve(name, metric):
         anchor, rgb = load_anchor(name), photo(192, 192)
-        files = [(anchor.encode(rgb, setting), setting) for setting in anchor.settings[2:6:3]]
+        files = [(anchor.encode(rgb, setting), setting) for setting in anchor.settings[:5:2]]
         return [
             (len(data), metric(to_tensor(rgb), to_tensor(anchor.decode(data, at, 192, 192))).item())
             for data, at in files

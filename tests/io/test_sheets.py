@@ -59,7 +59,7 @@ def test_a_code_page_is_asked_for(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "no header"),
+        ("", "is empty"),
         ("name,score\n", "no rows"),
         ("name,score\na,1\nb,good", "line 3: score 'good' is not a number"),
         ("name,score\na,1,5", "line 2: there are more cells"),

@@ -180,6 +180,7 @@ def test_paths_with_awkward_characters_need_no_quotes(train, tmp_path):
         ("trainer.precision=7", "trainer"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # which only pytest shows
 def test_a_mistake_gets_one_line_and_no_folder(train, tmp_path, overrides, words):
     outcome = train(*overrides.split(), check=False)
     assert outcome.refused(words) and len(outcome.err.splitlines()) == 1

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 import torch
@@ -125,19 +126,28 @@ class VmafV1(LibvmafMetric):
                 f"{width}×{height} is too small for {self.name}, "
                 f"which needs {self._LONG_SIDE} pixels on one side and {self.min_size} on the other"
             )
-        # Its banding feature sizes a window by the picture. It crashes if its tables are too small for that window,
-        # or if its coarsest scale has fewer rows than half of it.
-        halved = width * height >= 1920 * 1080
-        window = (65 * (width + height) // 6000 + halved) // (1 + halved) | 1
+        window, halved = _banding_window(width, height)
         if window > 65:
             raise ProxiqaError(
                 f"{width}×{height} is too large for {self.name}, "
                 f"whose width and height may add up to {12_092 if halved else 6_092} at most"
             )
-        if height < (least := (window // 2 - 1) * (32 if halved else 16) + 1):
+        if (least := next(rows for rows in count(height) if _holds_window(width, rows))) > height:
             raise ProxiqaError(
-                f"{width}×{height} is too low for {self.name}, which needs a height of about {least} at that width"
+                f"{width}×{height} is too low for {self.name}, which needs a height of {least} at that width"
             )
+
+
+def _banding_window(width: int, height: int) -> tuple[int, bool]:
+    """The window of VMAF v1's banding feature, whose tables end at 65, and whether it halves the picture."""
+    halved = width * height >= 1920 * 1080
+    return (65 * (width + height) // 6000 + halved) // (1 + halved) | 1, halved
+
+
+def _holds_window(width: int, height: int) -> bool:
+    """That feature crashes if its coarsest scale has fewer rows than half of the window."""
+    window, halved = _banding_window(width, height)
+    return height > (window // 2 - 1) * (32 if halved else 16)
 
 
 class Vif(LibvmafMetric):
