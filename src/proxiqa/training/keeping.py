@@ -18,6 +18,13 @@ from proxiqa.training.run_folder import RunFolder
 _MAX_BAD_STEPS = 50  # in a row; a loss scaler needs up to 16 to find its scale, and a spike passes sooner
 
 
+def _stop_signals() -> list[signal.Signals]:
+    """Those that end a run. Only the main thread can catch any."""
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    return [signal.SIGTERM, *([signal.SIGUSR1] if "SLURM_JOB_ID" in os.environ else [])]
+
+
 class Keeper(lightning.Callback):
     """Only the next loss tells whether a checkpoint's weights are sound, so the one before is kept until then."""
 
@@ -31,20 +38,20 @@ class Keeper(lightning.Callback):
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
         """For a block that trains. A signal then ends the run after its step, with a checkpoint."""
-        numbers = [signal.SIGTERM, *([signal.SIGUSR1] if "SLURM_JOB_ID" in os.environ else [])]
-        self._usual = {number: signal.getsignal(number) for number in numbers}
+        usual = {number: signal.getsignal(number) for number in _stop_signals()}
         self._listen()
         try:
             yield
         finally:
-            self._listen(self._usual)
+            for number, handler in usual.items():
+                signal.signal(number, handler or signal.SIG_DFL)
 
-    def _listen(self, handlers: dict[Any, Any] | None = None) -> None:
+    def _listen(self) -> None:
         def note(*_: Any) -> None:
             self._signalled = True
 
-        for number in self._usual if threading.current_thread() is threading.main_thread() else ():
-            signal.signal(number, handlers[number] or signal.SIG_DFL if handlers else note)
+        for number in _stop_signals():
+            signal.signal(number, note)
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         self._listen()  # Lightning's handler would stop each rank at a step of its own, and leave no checkpoint
