@@ -11,6 +11,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +65,12 @@ def observers(study):
     for name in "ab":
         ratings = ([name, stimulus, reference, 10 * float(bpp)] for stimulus, reference, _, _, bpp, _ in stimuli)
         write_csv(study.parent / f"ratings-{name}.csv", ["observer", "stimulus", "reference", "score"], ratings)
+        answers = (
+            [one[0], other[0], "left" if float(one[4]) > float(other[4]) else "right", one[1]]
+            for one, other in combinations(stimuli, 2)
+            if one[1] == other[1]
+        )
+        write_csv(study.parent / f"answers-{name}.csv", ["left", "right", "choice", "reference"], answers)
 
 
 def run_command(cli, words, folder):

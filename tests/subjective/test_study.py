@@ -94,6 +94,70 @@ def test_an_observer_rates_in_a_browser_through_a_reload(cli, study, page, tmp_p
     assert all(references[a] != references[b] for order in orders for a, b in pairwise(order))
 
 
+def test_observers_compare_in_a_browser_and_the_answers_are_scaled(cli, study, page, tmp_path):
+    manifest = {row["stimulus"]: row for row in rows(study / "manifest.csv")}
+    page.goto((study / "compare.html").as_uri())
+    page.fill("#observer", "=Zoë")
+    page.click("#start button")
+    for trial in range(12):
+        page.wait_for_selector("#choose-left:enabled")
+        left, original, right = (page.get_attribute(side, "src") for side in ("#left", "#reference", "#right"))
+        assert {manifest[each]["codec"] for each in (left, right)} == {CODEC, "jpeg2000"}
+        assert (
+            len(
+                {
+                    (original, manifest[left]["level"]),
+                    *((manifest[each]["reference"], manifest[each]["level"]) for each in (left, right)),
+                }
+            )
+            == 1
+        )
+        side = "left" if manifest[left]["codec"] == "jpeg2000" else "right"
+        if trial == 6:
+            page.reload()
+            assert page.get_attribute("#left", "src") == left
+            page.dblclick(f"#choose-{side}")
+        else:
+            page.keyboard.press(f"Arrow{side.title()}")
+    with page.expect_download() as download:
+        page.click("#save")
+    download.value.save_as(tmp_path / "answers.csv")
+    assert len(rows(tmp_path / "answers.csv")) == 8 and page.is_visible("#done")
+    turned = page.evaluate("Array.from({length: 200}, newSession).map(each => each.turned)")
+    assert np.abs(np.mean(turned, axis=0) - 0.5).max() < 0.2 and len(set(map(tuple, turned))) > 170
+
+    outcome = cli("subjective", "pairs", tmp_path / "answers.csv", "--out", tmp_path / "scale.csv", check=True)
+    assert "16 stimuli in 8 groups" in outcome.out and "never lose" in outcome.err
+    for row in rows(tmp_path / "scale.csv"):  # a win and the added tie make odds of 3 to 1
+        assert float(row["score"]) == pytest.approx(np.log(3) / (2 if row["codec"] == "jpeg2000" else -2), abs=1e-5)
+        assert all(row[key] == manifest[row["stimulus"]][key] for key in ("reference", "codec", "level"))
+
+
+@pytest.mark.parametrize("name", ["rate.html", "compare.html"])
+def test_on_a_laptop_the_controls_stay_beside_pictures_that_do_not_fit(study, page, tmp_path, name):
+    shutil.copytree(study, tmp_path, dirs_exist_ok=True)
+    large = save(tmp_path / "large.bmp", np.zeros((1000, 1100, 3), np.uint8))
+    for path in tmp_path.glob("*/*.png"):
+        path.unlink()
+        path.hardlink_to(large)
+    page.set_viewport_size({"width": 1280, "height": 600})
+    page.goto((tmp_path / name).as_uri())
+    page.fill("#observer", "1")
+    page.click("#start button")
+    page.wait_for_selector("#reference", state="visible")
+    assert page.evaluate("[document.documentElement.scrollWidth, document.documentElement.scrollHeight]") == [1280, 600]
+    boxes = page.evaluate(
+        "[...document.querySelectorAll('.view, #controls, #save')].map(e => e.getBoundingClientRect())"
+    )
+    assert all(box["bottom"] <= 600 and box["right"] <= 1280 for box in boxes) and boxes[0]["height"] > 380
+    assert page.locator("#reference").bounding_box()["width"] == 1100
+    top = page.evaluate("views[0].scrollTop")
+    page.mouse.move(200, 200)
+    page.mouse.down()
+    page.mouse.move(200, 260)
+    page.wait_for_function(f"views.every(view => view.scrollTop === {top - 60})")
+
+
 def test_correlate_computes_metrics_and_reports_by_group(cli, study, page, tmp_path):
     cli("subjective", "correlate", study / "sheet.csv", "--metric", "psnr,nlpd,msssim", "--out", tmp_path, check=True)
     found = {(row["metric"], row["group"]): row for row in rows(tmp_path / "correlations.csv")}

@@ -13,7 +13,7 @@ from proxiqa.cli.common import (
     positive_number,
 )
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.reports.tables import plain, write_csv
+from proxiqa.reports.tables import write_csv
 
 if TYPE_CHECKING:
     from proxiqa.subjective.columns import Layout
@@ -74,6 +74,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_codec_arguments(command)
     command.add_argument("--bpp", type=_rates, default="0.1,0.2,0.3,0.4", metavar="a,b", help="default: %(default)s")
     command.add_argument("--out", required=True, type=Path, metavar="DIR", help="a new folder for the study")
+    command.add_argument("--across-rates", action="store_true", help="in compare.html, also pair different rates")
 
     command = add_subcommand(commands, mos)
     command.add_argument("ratings", metavar="RATINGS", type=Path, nargs="+", help="CSV or xlsx files, long or wide")
@@ -86,12 +87,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     direction.add_argument("--lower-is-better", action="store_true", help="call the means dmos, not mos")
     direction.add_argument("--higher-is-better", action="store_false", dest="lower_is_better", help="the default")
 
+    command = add_subcommand(commands, pairs)
+    command.add_argument("answers", metavar="ANSWERS", type=Path, nargs="+", help="CSV or xlsx files of comparisons")
+    command.add_argument("--out", required=True, type=Path, metavar="CSV")
+    add_encoding_argument(command)
+
     command = add_subcommand(commands, correlate)
     _add_study_arguments(command)
     command.add_argument(
         "--metric", metavar="a,b", help=f"to compute (default, if the sheet has no scores: {_DEFAULT_METRICS})"
     )
     command.add_argument("--column", metavar="a,b", help="scores that the sheet holds (default, without --metric: all)")
+    command.add_argument(
+        "--group", dest="group_column", metavar="COLUMN", help="correlate within its groups, as pairwise tests need"
+    )
     command.add_argument("--out", required=True, type=Path, metavar="DIR")
 
     command = add_subcommand(commands, fit)
@@ -121,7 +130,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def stimuli(options: argparse.Namespace) -> int:
-    """Make a study's images at target rates, its manifest and its rating page."""
+    """Make a study's images at target rates, its manifest, and its pages for rating and for comparing."""
     from proxiqa.evaluation.cache import Cache
     from proxiqa.evaluation.points import survey
     from proxiqa.evaluation.selection import load_coders
@@ -130,8 +139,10 @@ def stimuli(options: argparse.Namespace) -> int:
 
     coders = load_coders(options.model, options.anchor, options.device)
     sources, skipped = survey(find_images(options.folder), options.folder)
-    count = make_study(sources, coders, options.bpp, options.out, Cache(options.cache))
+    count = make_study(sources, coders, options.bpp, options.out, Cache(options.cache), options.across_rates)
     print(f"{count} stimuli, listed in {options.out / 'manifest.csv'}\nrating page: {options.out / 'rate.html'}")
+    if (options.out / "compare.html").exists():
+        print(f"pairwise page: {options.out / 'compare.html'}")
     return int(bool(skipped))
 
 
@@ -159,19 +170,33 @@ def mos(options: argparse.Namespace) -> None:
     print(f"{options.out}: {len(rows)} stimuli, {len(ratings.observers)} observers; rejected: {names}")
 
 
-def _report(study: "Study", scores: dict, rises: dict[str, bool], folder: Path) -> None:
-    from proxiqa.subjective.correlation import correlate
-    from proxiqa.subjective.report import overall_table, write_results
+def pairs(options: argparse.Namespace) -> None:
+    """Turn pairwise comparisons into Bradley–Terry scores."""
+    from proxiqa.subjective.answers import read_answers
+    from proxiqa.subjective.bradley_terry import scale
 
-    found = correlate(study.stimuli, scores, rises)
-    page = write_results(folder, study, scores, found)
-    print(f"{plain(*overall_table(found))}\nreport: {page}")
+    check_outputs([options.out], options.answers)
+    answers = read_answers(list(dict.fromkeys(options.answers)), options.encoding)
+    scores = scale(answers)
+    write_csv(
+        options.out,
+        ["stimulus", "score", "ci_low", "ci_high", "wins", "comparisons", "group", "reference", "codec", "level"],
+        (
+            [item.name, *(round(each, 6) for each in figures), group, item.reference, item.codec, item.level]
+            for item, group, *figures in scores
+        ),
+    )
+    groups, observers = {score.group for score in scores}, {answer.observer for answer in answers}
+    print(
+        f"{options.out}: {len(scores)} stimuli in {len(groups)} groups, "
+        f"from {len(answers)} answers by {len(observers)} observers"
+    )
 
 
 def _open_study(options: argparse.Namespace) -> "Study":
     from proxiqa.subjective.study import Study
 
-    check_outputs([options.out / "scores.csv", options.out / "correlations.csv"], [options.sheet])
+    check_outputs([options.out / f"{name}.csv" for name in ("scores", "correlations", "differences")], [options.sheet])
     return Study(options.sheet, _layout(options))
 
 
@@ -179,8 +204,11 @@ def correlate(options: argparse.Namespace) -> None:
     """Measure how well metrics follow a sheet's scores."""
     from proxiqa.metrics.selection import available_metrics, load_metrics
     from proxiqa.subjective.correlation import score_stimuli
+    from proxiqa.subjective.report import report
 
     study = _open_study(options)
+    if not options.group_column and study.table.find(["group"]) is not None:
+        warn("the sheet has a column called group; if its scores compare only within a group, add --group group")
     columns = (
         options.column.split(",")
         if options.column
@@ -196,12 +224,9 @@ def correlate(options: argparse.Namespace) -> None:
     scores = {name: study.column(name) for name in columns}
     higher = {} if options.lower_is_better is None else {metric.name: metric.higher_is_better for metric in metrics}
     rises = {name: better != options.lower_is_better for name, better in higher.items()}
-    _report(
-        study,
-        {**scores, **(score_stimuli(study.stimuli, metrics, bool(options.metric)) if metrics else {})},
-        rises,
-        options.out,
-    )
+    if metrics:
+        scores |= score_stimuli(study.stimuli, metrics, bool(options.metric))
+    print(report(options.out, study, scores, rises))
 
 
 def fit(options: argparse.Namespace) -> None:
@@ -214,6 +239,7 @@ def fit(options: argparse.Namespace) -> None:
     from proxiqa.runtime.devices import check_device
     from proxiqa.subjective.direction import lower_is_better
     from proxiqa.subjective.fitting import Settings, Trainer, assign_folds
+    from proxiqa.subjective.report import report
 
     path = options.out / "metric.safetensors"
     if path.exists():
@@ -242,7 +268,7 @@ def fit(options: argparse.Namespace) -> None:
         ([each.name, each.content, fold + 1] for each, fold in zip(study.stimuli, folds)),
     )
     column = f"{options.name} (held out)"
-    _report(study, {column: held_out}, {column: True}, options.out)  # it predicts the scores themselves
+    print(report(options.out, study, {column: held_out}, {column: True}))  # it predicts the scores themselves
     print(f"metric: {path}")
 
 

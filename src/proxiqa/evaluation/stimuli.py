@@ -1,7 +1,8 @@
-"""A study's images, its manifest and the page on which observers rate them."""
+"""A study's images, its manifest and the pages on which observers rate or compare them."""
 
 import hashlib
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,12 @@ _COLUMNS = ("stimulus", "reference", "codec", "level", "bpp", "setting")
 
 
 def make_study(
-    sources: Sequence[Source], coders: Sequence[Coder], rates: Sequence[float], folder: Path, store: Cache
+    sources: Sequence[Source],
+    coders: Sequence[Coder],
+    rates: Sequence[float],
+    folder: Path,
+    store: Cache,
+    across_rates: bool = False,
 ) -> int:
     """Returns the number of stimuli."""
     if len(sources) < 2:
@@ -48,11 +54,31 @@ def make_study(
                 )
         return rows
 
-    rows = [row for each in parallel_map(make, sources, len(sources), "stimuli") for row in each]
-    study = {"id": _digest(*(row["stimulus"] for row in rows)), "stimuli": rows, "training": _training_round(rows)}
-    write_page(folder / "rate.html", "rating.html", title="Picture quality study", study=study)
+    made = list(parallel_map(make, sources, len(sources), "stimuli"))
+    rows = [row for own in made for row in own]
+    singles = [(row,) for row in rows]
+    pairs = [
+        (first, second)
+        for own in made
+        for first, second in combinations(own, 2)
+        if across_rates or len(coders) == 1 or first["level"] == second["level"]
+    ]
+    for page, template, trials in (("rate.html", "rating.html", singles), ("compare.html", "comparing.html", pairs)):
+        if trials:
+            _write_study(folder / page, template, trials)
     write_csv(folder / "manifest.csv", _COLUMNS, (list(row.values()) for row in rows))
     return len(rows)
+
+
+def _write_study(path: Path, template: str, trials: Sequence[tuple[dict[str, Any], ...]]) -> None:
+    """Each trial is the versions of one reference that are shown together."""
+    names = [row["stimulus"] for trial in trials for row in trial]
+    study = {
+        "id": _digest(template, *names),
+        "trials": trials,
+        "training": _training_round([each[0] for each in trials]),
+    }
+    write_page(path, template, title="Picture quality study", study=study)
 
 
 def _digest(*parts: object) -> str:

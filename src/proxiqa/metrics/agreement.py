@@ -32,6 +32,20 @@ def rank_correlation(x: np.ndarray, y: np.ndarray) -> float:
     return float(_spearman(x, y))
 
 
+def repeated_rank_correlations(x: np.ndarray, y: np.ndarray, uses: np.ndarray) -> np.ndarray:
+    """SROCC for each row of ``uses``, which says how often each point is repeated."""
+
+    def centred_ranks(values: np.ndarray) -> np.ndarray:
+        order = np.argsort(values)
+        below = np.pad(uses[:, order].cumsum(axis=1), ((0, 0), (1, 0)))
+        first, last = (np.searchsorted(values[order], values), np.searchsorted(values[order], values, "right"))
+        return (below[:, first] + below[:, last] - below[:, -1:]) / 2
+
+    x, y = centred_ranks(x), centred_ranks(y)
+    spread = (uses * x * x).sum(axis=1) * (uses * y * y).sum(axis=1)
+    return (uses * x * y).sum(axis=1) / np.sqrt(np.where(spread > 0, spread, np.nan))
+
+
 def _linear(raw: np.ndarray, mapped: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """PLCC, with the sign of the ranks: a fitted mapping would turn predictions that run the wrong way round."""
     return np.where(_spearman(raw, truth) < 0, -np.abs(plcc := _pearson(mapped, truth)), plcc)

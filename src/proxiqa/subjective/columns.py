@@ -37,12 +37,14 @@ REFERENCE = (
 )
 CODEC = ("codec", "method", "encoder")
 LEVEL = ("level", "quality_level", "quality", "rate")
+GROUP = ("group", "scene")
 #: What describes a stimulus, and is carried from ratings to their means.
 TRAITS = {"reference": REFERENCE, "codec": CODEC, "level": LEVEL}
 #: Numbers that are neither a person's nor a metric's score.
 _BOOKKEEPING = re.compile(
     r"|id|index|no|nr|fold|n|count|observers|votes|nb\w*opinions|bpp|bytes|bits|size|(bit)?rate|kbps|setting|qp|crf|width|height"
     r"|mos|dmos|mean|average|avg|median|(mos|dmos)?(std|stdev|stddev|sd|sos|se|sem|var|variance|ci\d*|95ci)"
+    r"|cilow|cihigh|wins|comparisons"
 )
 
 
@@ -61,6 +63,8 @@ class Layout:
     codec: str | None = None
     level: str | None = None
     observer: str | None = None
+    #: The column whose groups the scores compare within. It is never guessed.
+    group: str | None = None
     #: Patterns for the columns of a wide sheet that hold ratings.
     ratings: Sequence[str] = ()
     #: What stands for a missing value, besides an empty cell and the likes of NA; ``none`` if nothing does.

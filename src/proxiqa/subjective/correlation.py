@@ -1,5 +1,6 @@
-"""The agreement of metrics with a study's scores: overall, by codec and by level."""
+"""The agreement of metrics with a study's scores: overall, by codec and by level, or within groups."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,23 +11,25 @@ from proxiqa.metrics.agreement import Agreement, Logistic, agreement, intervals,
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.selection import insist_on, score_pixels
 from proxiqa.runtime.parallel import parallel_map
+from proxiqa.subjective.resampling import Units, interval, resampled_means
 from proxiqa.subjective.study import Stimulus
 
-LEAST_STIMULI = 4
+LEAST_STIMULI, _LEAST_IN_GROUP = 4, 3
+_UNDEFINED = Agreement(*[np.nan] * 4)
 
 
 @dataclass(frozen=True)
 class Correlation:
     metric: str
-    #: ``all``, ``codec`` or ``level``.
+    #: ``all``, ``codec``, ``level`` or ``group``. In a study with groups, ``all`` is their mean.
     by: str
     group: str
     stimuli: int
     #: Whether the metric rises with the opinion scores. If it falls, rank correlations have their sign turned.
     rising: bool
     value: Agreement
-    low: Agreement
-    high: Agreement
+    low: Agreement = _UNDEFINED
+    high: Agreement = _UNDEFINED
 
 
 def score_stimuli(stimuli: Sequence[Stimulus], metrics: Sequence[Metric], insist: bool) -> dict[str, np.ndarray]:
@@ -42,7 +45,7 @@ def score_stimuli(stimuli: Sequence[Stimulus], metrics: Sequence[Metric], insist
     return {metric.name: np.array([row.get(metric.name, [np.nan])[0] for row in rows]) for metric in metrics}
 
 
-def _groups(stimuli: Sequence[Stimulus]) -> Iterator[tuple[str, str, np.ndarray]]:
+def _parts(stimuli: Sequence[Stimulus]) -> Iterator[tuple[str, str, np.ndarray]]:
     yield "all", "all", np.ones(len(stimuli), bool)
     for trait in ("codec", "level"):
         labels = np.array([getattr(stimulus, trait) for stimulus in stimuli])
@@ -50,28 +53,80 @@ def _groups(stimuli: Sequence[Stimulus]) -> Iterator[tuple[str, str, np.ndarray]
             yield from ((trait, str(label), labels == label) for label in dict.fromkeys(labels) if label)
 
 
+def opinions(stimuli: Sequence[Stimulus]) -> np.ndarray:
+    return np.array([stimulus.mos for stimulus in stimuli])
+
+
+def rankable_groups(stimuli: Sequence[Stimulus], usable: np.ndarray) -> dict[str, np.ndarray]:
+    """The ``usable`` members of each group that has enough of them, with scores that differ."""
+    members, mos = defaultdict(list), opinions(stimuli)
+    for number in np.flatnonzero(usable):
+        members[stimuli[number].group].append(number)
+    return {group: np.array(own) for group, own in members.items() if len(own) >= _LEAST_IN_GROUP and np.ptp(mos[own])}
+
+
+def rank_correlations(values: np.ndarray, mos: np.ndarray, groups: Mapping[str, np.ndarray]) -> np.ndarray:
+    """One for each group. It is 0 where the metric gives all the same score, and so ranks nothing."""
+    return np.nan_to_num([rank_correlation(values[own], mos[own]) for own in groups.values()])
+
+
 def correlate(
-    stimuli: Sequence[Stimulus], scores: dict[str, np.ndarray], rises: Mapping[str, bool]
+    stimuli: Sequence[Stimulus], scores: dict[str, np.ndarray], rises: Mapping[str, bool], units: Units
 ) -> list[Correlation]:
-    """Each group has a logistic fit of its own.
+    """Each part of the study has a logistic fit of its own.
 
     ``rises`` has the metrics that are known to rise, or to fall, with the opinion scores. If one does the opposite its
     correlations are negative. The direction of the others is taken from the data.
     """
-    mos = np.array([stimulus.mos for stimulus in stimuli])
+    mos, grouped = opinions(stimuli), any(stimulus.group for stimulus in stimuli)
     if len(mos) < LEAST_STIMULI or not np.ptp(mos):
         raise ProxiqaError(f"a correlation needs {LEAST_STIMULI} or more stimuli whose scores are not all the same")
-    found = []
+    rankable, need = (
+        rankable_groups(stimuli, np.isfinite(mos)),
+        f"{_LEAST_IN_GROUP} or more stimuli whose scores differ",
+    )
+    if not rankable:
+        raise ProxiqaError(f"no group has {need}; check the column that --group names")
+    if poor := sorted({stimulus.group for stimulus in stimuli} - set(rankable)):
+        warn(f"a group needs {need}, so {len(poor)} are left out, such as {poor[0]}")
+    found: list[Correlation] = []
     for name, values in scores.items():
         usable = np.isfinite(values)
         if not usable.all():
             warn(f"{name} has no finite score for {(~usable).sum()} of {len(mos)} stimuli, which are left out for it")
-        rising = rises.get(name, usable.sum() < 2 or not rank_correlation(values[usable], mos[usable]) < 0)
-        for by, group, members in _groups(stimuli):
-            raw, truth = values[members & usable] * (1 if rising else -1), mos[members & usable]
-            figures = [Agreement(*[np.nan] * 4)] * 3
-            if len(truth) >= LEAST_STIMULI and np.ptp(raw):
-                mapped = Logistic(raw, truth)(raw)
-                figures = [agreement(raw, mapped, truth), *intervals(raw, mapped, truth)]
-            found.append(Correlation(name, by, group, len(truth), rising, *figures))
+        rising = rises.get(name, bool(rank_correlations(values, mos, rankable_groups(stimuli, usable)).sum() >= 0))
+        values = values if rising else -values
+        found += (
+            _within_groups(name, rising, values, stimuli, units) if grouped else _pooled(name, rising, values, stimuli)
+        )
     return found
+
+
+def _pooled(name: str, rising: bool, values: np.ndarray, stimuli: Sequence[Stimulus]) -> Iterator[Correlation]:
+    usable, mos = np.isfinite(values), opinions(stimuli)
+    for by, part, members in _parts(stimuli):
+        raw, truth = values[members & usable], mos[members & usable]
+        figures = [_UNDEFINED]
+        if len(truth) >= LEAST_STIMULI and np.ptp(raw):
+            mapped = Logistic(raw, truth)(raw)
+            figures = [agreement(raw, mapped, truth), *intervals(raw, mapped, truth)]
+        yield Correlation(name, by, part, len(truth), rising, *figures)
+
+
+def _within_groups(
+    name: str, rising: bool, values: np.ndarray, stimuli: Sequence[Stimulus], units: Units
+) -> list[Correlation]:
+    mos, groups = opinions(stimuli), rankable_groups(stimuli, np.isfinite(values))
+    if not groups:
+        return [Correlation(name, "all", "all", 0, rising, _UNDEFINED)]
+    each = []
+    for group, own in groups.items():
+        raw, truth = values[own], mos[own]
+        figures = agreement(raw, Logistic(raw, truth)(raw), truth) if np.ptp(raw) else Agreement(0, 0, 0, truth.std())
+        each.append(Correlation(name, "group", group, len(own), rising, Agreement(*np.nan_to_num(figures).tolist())))
+    table, owners = np.array([one.value for one in each]), units.of[[own[0] for own in groups.values()]]
+    draws = units.draws()
+    ends = [interval(column.mean(), resampled_means(column, owners, draws), len(set(owners))) for column in table.T]
+    low, high = np.clip(np.transpose(ends), [-1, -1, -1, 0], [1, 1, 1, np.inf])
+    means = (Agreement(*figures.tolist()) for figures in (table.mean(axis=0), low, high))
+    return [Correlation(name, "all", "all", sum(one.stimuli for one in each), rising, *means), *each]

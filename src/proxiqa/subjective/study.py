@@ -29,6 +29,8 @@ class Stimulus:
     content: str
     codec: str
     level: str
+    #: If it is not empty, the score compares only with those of the same group.
+    group: str = ""
     #: The files of the reference and of the stimulus, once they are found.
     files: tuple[Path, Path] | None = None
 
@@ -57,7 +59,8 @@ class Study:
         names, *traits = (
             [""] * len(table.rows) if column is None else table.labels(column, gaps=True) for column in self._roles
         )
-        self._roles.append(mos)
+        self._roles += [mos, grouping := layout.find(table, "group", ())]
+        groups = [""] * len(table.rows) if grouping is None else table.labels(grouping)
         self.stimuli = []
         for row, (name, score, *stated) in enumerate(zip(names, table.numbers(mos, gaps=True), *traits)):
             name = name.replace("\\", "/") or f"line {table.rows[row].line}"
@@ -66,7 +69,7 @@ class Study:
                 continue
             content, codec, level = (given or implied for given, implied in zip(stated, implied_traits(name)))
             level = f"{to_number(level):g}" if is_number(level) else level
-            self.stimuli.append(Stimulus(row, name, score, content.replace("\\", "/"), codec, level))
+            self.stimuli.append(Stimulus(row, name, score, content.replace("\\", "/"), codec, level, groups[row]))
         # CID22 lists each original too, with a score that nobody gave.
         rated = [each for each in self.stimuli if (each.name, each.codec.casefold()) != (each.content, "reference")]
         if len(rated) < len(self.stimuli):

@@ -1,0 +1,28 @@
+const PAUSE = 300; // milliseconds, so that a double click does not answer a trial unseen
+let pause = null;
+
+const method = {
+  file: "answers",
+  columns: ["left", "right", "choice", "reference", "left_codec", "right_codec", "left_level", "right_level"],
+  row: (side, left, right) => [left.stimulus, right.stimulus, side, left.reference, left.codec, right.codec, left.level, right.level],
+  paths: (left, right) => [left.stimulus, left.reference, right.stimulus],
+  reset() {
+    clearTimeout(pause);
+    pause = setTimeout(() => {
+      pause = null;
+      refresh();
+    }, PAUSE);
+  },
+  refresh(loaded) {
+    byId("choose-left").disabled = byId("choose-right").disabled = !loaded || pause !== null;
+  },
+};
+
+for (const side of ["left", "right"]) byId(`choose-${side}`).onclick = () => answer(side);
+
+window.onkeydown = (event) => {
+  const side = { ArrowLeft: "left", ArrowRight: "right" }[event.key];
+  if (!side || byId("trial").hidden || event.altKey || event.metaKey) return;
+  event.preventDefault();
+  if (!event.repeat) byId(`choose-${side}`).click();
+};
