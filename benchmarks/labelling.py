@@ -1,4 +1,4 @@
-"""Labelling 8 crops of 128×128: one FFmpeg process, against one a patch on PNG files."""
+"""Labelling 8 crops of 128×128: one FFmpeg process that stays alive, against one a patch on PNG files."""
 
 import json
 import subprocess
@@ -33,7 +33,8 @@ def patch_by_patch() -> list[float]:
     return scores
 
 
-difference = max(abs(a - b) for a, b in zip(patch_by_patch(), vmaf(reference, distorted).tolist()))
+for _ in range(2):  # the process is kept from the second batch on
+    difference = max(abs(a - b) for a, b in zip(patch_by_patch(), vmaf(reference, distorted).tolist()))
 times = side_by_side({"patches": patch_by_patch, "batch": lambda: vmaf(reference, distorted)}, 20)
 print(f"a process a patch {times['patches'] * 1000:.0f} ms, one process {times['batch'] * 1000:.0f} ms")
 print(f"{times['patches'] / times['batch']:.1f}× as fast; the scores differ by at most {difference:.4f}")

@@ -22,7 +22,7 @@ from proxiqa.errors import ProxiqaError, UnavailableError, warn
 from proxiqa.io.limits import MAX_PIXELS, check_size
 from proxiqa.runtime import processes
 
-_QUIET = ["-hide_banner", "-nostdin", "-nostats", "-loglevel", "error"]
+QUIET = ["-hide_banner", "-nostdin", "-nostats", "-loglevel", "error"]
 # What FFmpeg says of a file that ends too soon, before it exits as if all were well.
 _CUT_OFF = re.compile(r"partial file|ended prematurely|^(?!.*mpegts).*Packet corrupt")
 
@@ -40,7 +40,7 @@ def executable() -> str:
     return str(Path(found).absolute())
 
 
-def _timeout(megapixels: float) -> float:
+def deadline(megapixels: float) -> float:
     text = os.environ.get("PROXIQA_FFMPEG_TIMEOUT")
     try:
         return float(text) if text else 60 + 10 * megapixels
@@ -50,7 +50,7 @@ def _timeout(megapixels: float) -> float:
 
 @cache
 def _ask(program: str, option: str) -> str:
-    return processes.run([program, "-hide_banner", option], name="FFmpeg", timeout=_timeout(0)).decode(errors="replace")
+    return processes.run([program, "-hide_banner", option], name="FFmpeg", timeout=deadline(0)).decode(errors="replace")
 
 
 def version() -> str:
@@ -104,8 +104,8 @@ class Workspace:
 
     def run(self, graph: Any, *, megapixels: float) -> bytes:
         """Run an ffmpeg-python graph. ``megapixels`` measures the work, which sets the deadline."""
-        arguments = [executable(), *_QUIET, "-y", "-filter_complex_threads", "1", *get_args(graph)]
-        return processes.run(arguments, name="FFmpeg", timeout=_timeout(megapixels), folder=self.folder)
+        arguments = [executable(), *QUIET, "-y", "-filter_complex_threads", "1", *get_args(graph)]
+        return processes.run(arguments, name="FFmpeg", timeout=deadline(megapixels), folder=self.folder)
 
 
 @contextmanager
@@ -150,8 +150,8 @@ def video_frames(path: Path) -> Iterator[np.ndarray]:
 def _frames(path: Path, remarks: list[str]) -> Iterator[np.ndarray]:
     source = graph_input(f"file:{path.absolute()}", protocol_whitelist="file")
     graph = source["v:0"].output("-", format="image2pipe", vcodec="ppm", pix_fmt="rgb24", fps_mode="passthrough")
-    arguments = [executable(), *_QUIET, "-loglevel", "level+warning", *get_args(graph)]
-    with processes.stream(arguments, name=f"reading {path}, FFmpeg", timeout=_timeout(0), remarks=remarks) as read:
+    arguments = [executable(), *QUIET, "-loglevel", "level+warning", *get_args(graph)]
+    with processes.stream(arguments, name=f"reading {path}, FFmpeg", timeout=deadline(0), remarks=remarks) as read:
         header = b""
         while header.count(b"\n") < 3 and (byte := read(1)):
             header += byte

@@ -3,8 +3,10 @@
 import json
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import count
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,12 +16,14 @@ from torch import Tensor, nn
 from proxiqa.errors import ProxiqaError, TooSmallError
 from proxiqa.io.ffmpeg import lacking, require, version, workspace
 from proxiqa.io.images import to_pixels
+from proxiqa.io.kept_ffmpeg import filter_log
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.colour import luma
 
 _MIN_SIZE = 33  # libvmaf crashes at 16 pixels and is unreliable up to 32
 # VIF takes a variance of luma under 2 for no signal, and so do VMAF's other features in effect.
 _FLAT_BLOCK, _FLAT_VARIANCE, _LEAST_DETAIL = 16, 2, 0.02
+_MOST_CROP_PIXELS = 1 << 21  # in a batch; for more, starting FFmpeg is a small part of the work
 _TRIAL = (1, 80, 216, 3)  # a batch that every model can score
 
 
@@ -56,29 +60,45 @@ def run_libvmaf(metrics: Sequence[LibvmafMetric], reference: np.ndarray, distort
 
 
 def _run_together(metrics: Sequence[LibvmafMetric], reference: np.ndarray, distorted: np.ndarray) -> list[Tensor]:
-    options = {"model": "|".join(metric.model for metric in metrics if metric.model)}
+    options = {"log_fmt": "json", "model": "|".join(metric.model for metric in metrics if metric.model)}
     if features := "|".join(metric.feature for metric in metrics if metric.feature):
         options["feature"] = features
+    frames = None
+    if len(reference) > 1 and reference.size <= 3 * _MOST_CROP_PIXELS:
+        frames = _frames_from_kept(options, reference, distorted)
+    try:
+        frames = frames or json.loads(_log_from_new(options, reference, distorted))["frames"]
+        rows = [[float(frame["metrics"][metric.key]) for frame in frames] for metric in metrics]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ProxiqaError(f"FFmpeg's libvmaf left no readable scores ({error!r})") from error
+    if len(frames) != len(reference):
+        raise ProxiqaError(f"FFmpeg's libvmaf scored {len(frames)} of {len(reference)} images")
+    return [torch.tensor(row, dtype=torch.float64) for row in rows]
+
+
+def _frames_from_kept(options: dict[str, str], reference: np.ndarray, distorted: np.ndarray) -> list[Any] | None:
+    log = filter_log("libvmaf", {**options, "log_path": "/dev/stdout"}, distorted, reference, ending=b"\n}\n")
+    with suppress(ValueError, KeyError):
+        if log and len(frames := json.loads(log)["frames"][1:]) == len(reference):
+            return frames
+    return None
+
+
+def _log_from_new(options: dict[str, str], reference: np.ndarray, distorted: np.ndarray) -> bytes:
     with workspace() as space:
         videos = [
             space.frames(name, frames).filter("format", "yuv444p")
             for name, frames in (("distorted", distorted), ("reference", reference))  # the order that the filter takes
         ]
-        graph = space.join(videos, "libvmaf", log_fmt="json", log_path="scores.json", **options)
+        graph = space.join(videos, "libvmaf", log_path="scores.json", **options)
         try:
             space.run(graph.output("-", format="null"), megapixels=reference.size / 3e6)
         except ProxiqaError as error:
             if missing := re.search(r"(?:model with version: |built-in model: \")([\w.]+)", str(error)):
                 raise lacking(f"the model {missing[1]}") from error
             raise
-        try:
-            frames = json.loads((space.folder / "scores.json").read_bytes())["frames"]
-            rows = [[float(frame["metrics"][metric.key]) for frame in frames] for metric in metrics]
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise ProxiqaError(f"FFmpeg's libvmaf left no readable scores ({error!r})") from error
-    if len(frames) != len(reference):
-        raise ProxiqaError(f"FFmpeg's libvmaf scored {len(frames)} of {len(reference)} images")
-    return [torch.tensor(row, dtype=torch.float64) for row in rows]
+        log = space.folder / "scores.json"
+        return log.read_bytes() if log.exists() else b""
 
 
 def _still_model(model: str, key: str) -> str:

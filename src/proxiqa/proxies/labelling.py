@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError
+from proxiqa.io import kept_ffmpeg
 from proxiqa.metrics.base import Metric, round_to_8_bits
 from proxiqa.runtime.processes import cores, kill_children
 
@@ -109,5 +110,6 @@ class Labeller:
             self._pool.shutdown(wait=False, cancel_futures=True)
         if any(future and future.running() for _, future in self._pending):
             kill_children()
+        kept_ffmpeg.release()
         self._pool = None
         self.restore(self.pending)

@@ -6,7 +6,7 @@ import signal
 import subprocess
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -39,14 +39,14 @@ def kill_children() -> None:
 
 @contextmanager
 def _started(
-    arguments: Sequence[str], name: str, folder: Path | None, stderr: Any
+    arguments: Sequence[str], name: str, folder: Path | None, stderr: Any, stdin: int = subprocess.DEVNULL
 ) -> Iterator[subprocess.Popen[bytes]]:
     """A program that does not outlive the block."""
     try:
         process = subprocess.Popen(
             arguments,
             cwd=folder,
-            stdin=subprocess.DEVNULL,
+            stdin=stdin,
             stdout=subprocess.PIPE,
             stderr=stderr,
             start_new_session=True,
@@ -123,3 +123,34 @@ def stream(
         finally:
             complaints.seek(0)
             remarks += complaints.read().decode(errors="replace").splitlines()
+
+
+class Conversation:
+    """A program that stays alive, and answers each request on its standard output. It ends with its input."""
+
+    def __init__(self, arguments: Sequence[str], name: str) -> None:
+        self._life = ExitStack()
+        self._process = self._life.enter_context(_started(arguments, name, None, subprocess.DEVNULL, subprocess.PIPE))
+
+    def ask(self, request: bytes, ending: bytes, timeout: float) -> bytes | None:
+        """The answer up to its ``ending``, or None if the program died or was too slow."""
+        assert self._process.stdin and self._process.stdout
+        watchdog, answer = threading.Timer(timeout, _kill, [self._process]), b""
+        watchdog.start()
+        try:
+            self._process.stdin.write(request)
+            self._process.stdin.flush()
+            while not answer.endswith(ending):
+                if not (piece := os.read(self._process.stdout.fileno(), 1 << 16)):
+                    return None
+                answer += piece
+        except OSError:
+            return None
+        finally:
+            watchdog.cancel()
+        return answer
+
+    def close(self) -> None:
+        with suppress(OSError):  # a broken pipe
+            self._life.close()
+        self._process.wait()
