@@ -1,5 +1,5 @@
 # @package _global_
-# The standard architecture from scratch, for MSE: about 7 hours on two CPU cores with bf16.
+# The standard architecture from scratch, for MSE: about 6 hours on two CPU cores.
 defaults:
   - override /codec: standard
   - override /metric: mse
@@ -8,7 +8,7 @@ defaults:
 
 init: null
 run_dir: lightning_logs/standard-mse
-steps: 50000
+steps: 36000
 balance: 0.7
 optimizer:
   lr: 3e-3
@@ -22,7 +22,6 @@ data:
   crop: 224
 trainer:
   devices: 2
-  precision: bf16-mixed
 compile: true
 log_every: 50
 val_every: 5000
