@@ -1,3 +1,4 @@
 # Ballé, Laparra and Simoncelli 2017.
 _target_: proxiqa.codecs.balle.Bls
 channels: 192
+start: transform  # fresh weights begin as a working transform codec; or random, as published

@@ -1,5 +1,5 @@
-# The published proxy, trained as the authors' script does.
-_target_: proxiqa.proxies.paper.PaperProxy
-lr: 1e-3
-warmup: 0
-identical: 0.5
+# The published network, with the aids that a short run needs. experiment=paper trains it as its authors did.
+_target_: proxiqa.proxies.paper.AidedPaperProxy
+lr: 3e-4
+warmup: 150
+identical: 0.0

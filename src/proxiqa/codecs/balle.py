@@ -5,18 +5,34 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from compressai.entropy_models import EntropyBottleneck
 from compressai.layers import GDN
 from compressai.models import FactorizedPrior, ScaleHyperprior
 from compressai.models.utils import conv, deconv
 from torch import Tensor, nn
 
-from proxiqa.codecs.compressai_base import CompressAIBase
+from proxiqa.codecs.base import Recipe
+from proxiqa.codecs.compressai_base import CompressAIBase, likelihood_bits
 from proxiqa.codecs.exact import exact_copy, fixed_weight
 from proxiqa.codecs.symbols import LIMIT, SymbolReader, SymbolWriter, Tables
+from proxiqa.codecs.transform_start import fit_prior, quantiser_step, start_hyperprior, start_transforms
 
 _REACH = 2048  # tables are cut from the symbols within ±_REACH
+_FROM_TRANSFORM = Recipe("soap", lr=1e-2, fine_tune_lr=5e-3, warmup=20, slow_pace=0.05)
+_PRIOR_ROUNDS, _PRIOR_POSITIONS = 40, 512
 _SCALES = torch.logspace(math.log10(0.11), math.log10(256), 96, dtype=torch.float64)
+
+
+def _really_rounded(
+    values: Tensor, centres: Tensor | float, likelihood: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The rounded values and their likelihoods. The prior learns from those, and ``values`` from their noisy ones."""
+    exact = values.detach()
+    rounded, noisy = (exact - centres).round() + centres, (exact + torch.rand_like(exact) - 0.5).requires_grad_()
+    with torch.enable_grad():
+        (slope,) = torch.autograd.grad(likelihood(noisy).log().sum(), noisy)
+    return rounded + (values - exact), likelihood(rounded) * (1 + slope * (values - exact))
 
 
 class _ChannelTables(Tables):
@@ -38,11 +54,44 @@ class _ChannelTables(Tables):
 
 
 class _Balle(CompressAIBase):
-    """What the two share: a factorized prior, on the latent or on the hyper-latent."""
+    """What the two share: a factorized prior, on the latent or on the hyper-latent, and the choice of a start.
+
+    From a ``random`` start they train as published, with noise for rounding. From a ``transform`` most latents are far
+    below a step, and noise on those would swamp the error. So there they are really rounded.
+    """
+
+    start = "random"
 
     def __init__(self, network: nn.Module, **arguments: Any) -> None:
         super().__init__(network, **arguments)
         self.channel_tables = _ChannelTables()
+
+    @property
+    def recipe(self) -> Recipe:  # type: ignore[override]
+        return _FROM_TRANSFORM if self.start == "transform" else Recipe()
+
+    def slow_parameters(self) -> list[nn.Parameter]:
+        prior = {id(each) for each in self.network.entropy_bottleneck.parameters()}
+        return [each for each in self.parameters() if id(each) not in prior] if self.start == "transform" else []
+
+    def aim(self, images: Tensor, lmbda: float) -> None:
+        if self.start != "transform":
+            return
+        rows, columns = (-length % self.alignment for length in images.shape[2:])
+        images = F.pad(images, (0, columns, 0, rows), mode="replicate")
+        start_transforms(self.network.g_a, self.network.g_s, images, quantiser_step(lmbda))
+        with torch.no_grad():
+            values = self._start_entropy_model(torch.cat([self.network.g_a(each) for each in images.split(8)])).round()
+        prior, parts = self.network.entropy_bottleneck, values.split(max(_PRIOR_POSITIONS // values[0, 0].numel(), 1))
+        fit_prior(prior.parameters(), lambda number: -prior(parts[number % len(parts)], False)[1].log(), _PRIOR_ROUNDS)
+
+    def _start_entropy_model(self, latents: Tensor) -> Tensor:
+        """Returns what the factorized prior codes."""
+        return latents
+
+    def _by_prior(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        prior = self.network.entropy_bottleneck
+        return _really_rounded(values, prior._get_medians().detach(), prior.likelihood)
 
     def update(self) -> None:
         self.update_quantiles()
@@ -76,6 +125,13 @@ class Bls(_Balle):
         )
         super().__init__(network, channels=channels)
 
+    def quantise(self, latent: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
+        if not (self.training and self.start == "transform"):
+            return super().quantise(latent, quality)
+        with torch.autocast(latent.device.type, enabled=False):
+            rounded, likelihood = self._by_prior(latent.float())
+        return rounded, likelihood_bits({"y": likelihood}, True)
+
     def write(self, latent: Tensor, quality: float, writer: SymbolWriter) -> Tensor:
         return self.channel_tables.write(latent, self.network.entropy_bottleneck, writer)
 
@@ -95,6 +151,22 @@ class Bmshj(_Balle):
         self.scale_tables = Tables()
         # Midway between the scales of two tables, in units of 2^-16.
         self.register_buffer("thresholds", ((_SCALES[1:] * _SCALES[:-1]).sqrt() * 2**16).round().int())
+
+    def _start_entropy_model(self, latents: Tensor) -> Tensor:
+        start_hyperprior(self.network.h_a, self.network.h_s, latents)
+        return self.network.h_a(latents.abs())
+
+    def quantise(self, latent: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
+        if not (self.training and self.start == "transform"):
+            return super().quantise(latent, quality)
+        with torch.autocast(latent.device.type, enabled=False):
+            latent, gaussian = latent.float(), self.network.gaussian_conditional
+            hyper, of_hyper = self._by_prior(self.network.h_a(latent.abs()))
+            scales = self.network.h_s(hyper)
+            rounded, of_latent = _really_rounded(
+                latent, 0, lambda values: gaussian.likelihood_lower_bound(gaussian._likelihood(values, scales))
+            )
+        return rounded, likelihood_bits({"y": of_latent, "z": of_hyper}, True)
 
     def update(self) -> None:
         super().update()

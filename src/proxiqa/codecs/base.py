@@ -54,6 +54,8 @@ class Codec(nn.Module, ABC):
     portable = True
     #: The layout of weights and images in training.
     training_format = torch.channels_last
+    #: How the weights began, if the architecture offers a choice. It is part of a run's config, and not of ``spec``.
+    start: str | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -97,6 +99,9 @@ class Codec(nn.Module, ABC):
 
     def initialise(self, images: Tensor) -> None:
         """Adapt fresh weights to a sample of the training crops."""
+
+    def aim(self, images: Tensor, lmbda: float) -> None:
+        """Make fresh weights a transform codec for this λ, if ``start`` asks for that."""
 
     def update(self) -> None:
         """Bring the entropy tables in line with the weights. It is called before validation and before export."""

@@ -30,6 +30,12 @@ class _Bottleneck(EntropyBottleneck):
         values, likelihood = (each.view(by_channel.shape).transpose(0, 1).contiguous() for each in (values, likelihood))
         return values, likelihood
 
+    def likelihood(self, values: Tensor) -> Tensor:
+        """Of N×C×H×W values as they are."""
+        by_channel = values.transpose(0, 1)
+        found = self.likelihood_lower_bound(self._likelihood(by_channel.reshape(len(by_channel), 1, -1))[0])
+        return found.view(by_channel.shape).transpose(0, 1)
+
 
 class CompressAIBase(Codec):
     """The transforms and rate estimate of a network with ``g_a`` and ``g_s``. Subclasses add the entropy coding."""
@@ -41,6 +47,14 @@ class CompressAIBase(Codec):
             prior.quantiles.requires_grad_(False)  # found by bisection, so there is no auxiliary optimiser
             if type(prior) is EntropyBottleneck:
                 prior.__class__ = _Bottleneck
+        self.register_load_state_dict_pre_hook(self._resize_tables)
+
+    @staticmethod
+    def _resize_tables(codec: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+        """CompressAI's own tables are empty until they are filled, by its ``update`` or from its state dict."""
+        for name, buffer in codec.named_buffers():
+            if prefix + name in state and name.endswith(("_quantized_cdf", "_offset", "_cdf_length", "scale_table")):
+                buffer.resize_(state[prefix + name].shape)
 
     def _priors(self) -> list[EntropyBottleneck]:
         return [module for module in self.network.modules() if isinstance(module, EntropyBottleneck)]

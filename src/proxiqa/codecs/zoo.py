@@ -65,16 +65,6 @@ class OwnCoding(CompressAIBase):
     # In channels-last, torch's CPU gradient of cheng2020's strided 1×1 convolution corrupts the heap.
     training_format = torch.contiguous_format
 
-    def __init__(self, network: nn.Module, /, **arguments: Any) -> None:
-        super().__init__(network, **arguments)
-        self.register_load_state_dict_pre_hook(self._resize_tables)
-
-    @staticmethod
-    def _resize_tables(codec: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-        for name, buffer in codec.named_buffers():
-            if prefix + name in state and name.endswith(("_quantized_cdf", "_offset", "_cdf_length", "scale_table")):
-                buffer.resize_(state[prefix + name].shape)
-
     def _coders(self) -> list[Any]:
         return [module for module in self.network.modules() if isinstance(module, EntropyModel)]
 

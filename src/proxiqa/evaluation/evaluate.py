@@ -31,11 +31,7 @@ class Evaluation(NamedTuple):
         lines = [plain(*self.results.table())] * bool(self.results.compared)
         if self.results.against_best:
             lines.append("\n" + plain(*self.results.best_table()))
-        if self.results.remarks():
-            lines.append(
-                "† points or images were left out, the curves overlap little, or a cubic strays; see the report"
-            )
-        return "\n".join([*lines, f"report: {self.report}"])
+        return "\n".join([*lines, *self.results.footnote(), f"report: {self.report}"])
 
 
 def evaluate(

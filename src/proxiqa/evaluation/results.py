@@ -102,6 +102,11 @@ class Results:
             if summary.remark()
         ]
 
+    def footnote(self) -> list[str]:
+        """For a terminal."""
+        note = "† points or images were left out, the curves overlap little, or a cubic strays; see the report"
+        return [note] * bool(self.remarks())
+
     def warnings(self) -> list[str]:
         found = []
         for codec in self.compared:

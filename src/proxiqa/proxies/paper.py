@@ -37,3 +37,10 @@ class PaperProxy(Proxy):
                 f"this PaperProxy takes only crops of {self.crop}×{self.crop}; build it with another crop"
             )
         return self.layers(torch.cat([reference, distorted], dim=1))[:, 0]
+
+
+class AidedPaperProxy(PaperProxy):
+    """The same network with what it needs to learn in hundreds of steps: the head start, and probes."""
+
+    def __init__(self, crop: int = 128, head_start: bool = True, probes: int = 4, **training: Any) -> None:
+        super().__init__(crop, head_start, probes=probes, **training)

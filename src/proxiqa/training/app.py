@@ -19,12 +19,14 @@ from yaml import YAMLError
 
 from proxiqa.errors import ProxiqaError, report, show_warnings_plainly
 from proxiqa.io.files import write_text
+from proxiqa.training.pretrained import lmbda_of
 from proxiqa.training.settings import nearest
 
 #: What a failed job of a sweep leaves in its folder. Another launcher's jobs can tell the sweep in no other way.
 _FAILURE = "error.txt"
 
 OmegaConf.register_new_resolver("or", lambda first, second: second if first is None else str(first), replace=True)
+OmegaConf.register_new_resolver("pretrained_lmbda", lmbda_of, replace=True)
 
 
 class Outcome(Callback):
@@ -71,6 +73,10 @@ def main(words: list[str]) -> int:
         raise ProxiqaError(_gist(error)) from error
     reports: list[Path] = sorted(Outcome.sweep_folder.glob(f"*/{_FAILURE}")) if Outcome.sweep_folder else []
     failures = [path for path in reports if path.stat().st_mtime > start]
+    if Outcome.sweep_folder:
+        from proxiqa.training.sweep_report import report_sweep
+
+        report_sweep(Outcome.sweep_folder)
     if failures:
         print(f"{len(failures)} of the sweep's jobs failed; see {', '.join(map(str, failures))}", file=sys.stderr)
     return int(Outcome.failed or bool(failures))

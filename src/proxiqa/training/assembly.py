@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 
 from proxiqa.codecs.base import Codec
-from proxiqa.coding.model_file import build_codec
 from proxiqa.data.module import ImageData
 from proxiqa.errors import ProxiqaError, warn
 from proxiqa.metrics.base import Metric
@@ -21,7 +20,7 @@ from proxiqa.training.objective import Objective
 from proxiqa.training.optimisation import with_recipe
 from proxiqa.training.parts import make
 from proxiqa.training.settings import Part
-from proxiqa.training.start import Start, starting_codec
+from proxiqa.training.start import resumed_codec, starting_codec
 
 _CROP, _LARGEST_CROP = 128, 4096
 _CALIBRATION_CROPS, _INITIALISATION_CROPS = 32, 128
@@ -34,7 +33,7 @@ def assemble(job: Job) -> tuple[ProxIQA, ImageData]:
     stored = read_checkpoint(job.checkpoint) if job.checkpoint else None
     metric = make("metric", job.settings.metric, Metric)
     codec, fresh, settings = (
-        Start(build_codec(stored.codec), False, job.settings) if stored else starting_codec(job.settings, job.typed)
+        resumed_codec(stored.codec, job.settings) if stored else starting_codec(job.settings, job.typed)
     )
     if codec.lmbda_range and "lmbda" in job.typed:
         warn(f"lmbda is ignored, since one {codec.architecture} model serves all rates")
@@ -65,8 +64,9 @@ def assemble(job: Job) -> tuple[ProxIQA, ImageData]:
         loss.calibrate(data.sample(_CALIBRATION_CROPS))
         if not loss.scale.known:
             raise ProxiqaError(f"the training images are too flat to tell what {metric.name} is worth; use photos")
-        if fresh and type(codec).initialise is not Codec.initialise:
-            codec.initialise(data.sample(_INITIALISATION_CROPS))
+        if fresh and (type(codec).initialise is not Codec.initialise or codec.start == "transform"):
+            codec.initialise(images := data.sample(_INITIALISATION_CROPS))
+            codec.aim(images, settings.lmbda)
     codec.to(memory_format=codec.training_format)  # type: ignore[call-overload]
     return ProxIQA(codec, loss, objective, settings, stored.step if stored else 0), data
 

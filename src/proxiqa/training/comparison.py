@@ -1,21 +1,58 @@
-"""What a fine-tune gained: the new model against the one that it started from, on the validation images."""
+"""What a run achieved on the validation images: against the model that it started from, or beside JPEG."""
 
+import math
+from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
+from proxiqa.evaluation.anchors import load_anchor
 from proxiqa.evaluation.cache import Cache
 from proxiqa.evaluation.coders import Learned
 from proxiqa.evaluation.evaluate import Evaluation, evaluate
+from proxiqa.io.images import read_picture
 from proxiqa.metrics.base import Metric
-from proxiqa.metrics.selection import available_metrics
+from proxiqa.metrics.selection import available_metrics, score_pixels
+from proxiqa.reports.tables import plain
 from proxiqa.training.run_folder import RunFolder
+
+_QUALITIES = (20, 50, 80)
+
+
+def reported_metrics(trained_for: Sequence[Metric]) -> list[Metric]:
+    """Those that were trained for, the stricter VMAFs if one of them is a VMAF, and PSNR, which stands for MSE."""
+    named = {metric.name: metric for metric in trained_for if metric.name != "mse"}
+    others = [*(["vmaf_neg", "vmaf_v1"] if any(name.startswith("vmaf") for name in named) else []), "psnr"]
+    return [*named.values(), *(other for other in available_metrics(",".join(others)) if other.name not in named)]
 
 
 def compare_with_start(folder: RunFolder, start: str, metric: Metric, images: Sequence[Path]) -> Evaluation:
-    """By the metric that was trained for, by PSNR, and by the stricter VMAFs if that metric is one."""
-    others = [*(["vmaf_neg", "vmaf_v1"] if metric.name.startswith("vmaf") else []), "psnr"]
-    metrics = [metric, *(other for other in available_metrics(",".join(others)) if other.name != metric.name)]
     coders = [Learned("the starting model", [start]), Learned("this run", [str(folder.model)])]
     with TemporaryDirectory(prefix="proxiqa-") as cache:
-        return evaluate(images, coders, metrics, folder.path / "evaluation", Cache(Path(cache)))
+        return evaluate(images, coders, reported_metrics([metric]), folder.path / "evaluation", Cache(Path(cache)))
+
+
+def beside_jpeg(folder: RunFolder, metric: Metric, images: Sequence[Path]) -> str:
+    """A table of mean rates and scores. Each JPEG is the smallest that is no smaller than the model's file."""
+    model, jpeg, metrics = Learned("this run", [str(folder.model)]), load_anchor("jpeg"), reported_metrics([metric])
+    found = defaultdict(list)
+    for rgb in (read_picture(path, quiet=True).rgb for path in images):
+        height, width = rgb.shape[:2]
+        fitting = [each for each in metrics if each.can_score(width, height)]
+        for setting in _QUALITIES if model.dial else model.settings:
+            ours, label = model.encode(rgb, setting), f"quality {setting}" if model.dial else model.name
+            quality = 1 + bisect_left(range(1, 100), len(ours), key=lambda each: len(jpeg.encode(rgb, each)))
+            decoded = (
+                model.decode(ours, setting, width, height),
+                jpeg.decode(theirs := jpeg.encode(rgb, quality), quality, width, height),
+            )
+            scores = score_pixels(fitting, np.stack([rgb, rgb]), np.stack(decoded))
+            for side, (name, file) in enumerate(((label, ours), ("JPEG", theirs))):
+                own = [scores[each.name][side] if each in fitting else math.nan for each in metrics]
+                found[setting, name].append([8 * len(file) / (width * height), *own])
+    means = {key: np.ma.masked_invalid(rows).mean(axis=0).filled(math.nan) for key, rows in found.items()}
+    rows = [[name, *("-" if math.isnan(mean) else f"{mean:#.4g}" for mean in row)] for (_, name), row in means.items()]
+    return plain(["", "bpp", *(each.name for each in metrics)], rows)

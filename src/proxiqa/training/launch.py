@@ -25,7 +25,7 @@ from proxiqa.training.run import run
 from proxiqa.training.settings import Part
 
 
-def _outside_rank() -> int | None:
+def outside_rank() -> int | None:
     """This process's rank, if ``torchrun`` or ``srun`` started it as one of several."""
     if "LOCAL_RANK" in os.environ and "RANK" in os.environ:
         return int(os.environ["RANK"])
@@ -35,7 +35,7 @@ def _outside_rank() -> int | None:
 
 
 def launch(job: Job) -> None:
-    rank = _outside_rank()
+    rank = outside_rank()
     ranks = 1 if rank is not None else _local_ranks(job.settings.trainer)
     if ranks == 1:
         run(job, rank or 0)

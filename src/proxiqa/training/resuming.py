@@ -16,7 +16,7 @@ Config = dict[str, Any]
 
 _FIXED = ("codec", "metric", "proxy", "init")
 # What may differ between the parts of one run, since it does not change what a step does.
-_FREE = (
+FREE = (
     *("steps", "run_dir", "resume", "logger", "callbacks", "trainer", "compile", "report", "earlier", "hydra"),
     *("log_every", "val_every", "checkpoint_every", "data.workers", "data.cache_mb", "data.val_root"),
 )
@@ -24,7 +24,7 @@ _OPEN = ("share", "data.crop", "optimizer.name", "optimizer.lr", "optimizer.warm
 _ABSENT = object()
 
 
-def _within(key: str, sections: tuple[str, ...]) -> bool:
+def within(key: str, sections: tuple[str, ...]) -> bool:
     return any(key == section or key.startswith(f"{section}.") for section in sections)
 
 
@@ -57,13 +57,13 @@ def _chosen(given: Config, keys: list[str]) -> list[str]:
 def folder_in_sweep(own: RunFolder, given: Config, typed: frozenset[str]) -> RunFolder:
     """The folder that has this job's run, or else a free one. A job's number changes when the sweep's lists do."""
     if "experiment" in typed:  # which may have set anything
-        typed |= {key for key, value in given.items() if value is not None and not _within(key, _FREE)}
+        typed |= {key for key, value in given.items() if value is not None and not within(key, FREE)}
     keys = typed - {"run_dir", "resume"}
 
     def changes(folder: RunFolder) -> list[str]:
         return _differences(given, yaml.safe_load(folder.config.read_bytes()), keys)
 
-    if own.config.exists() and all(_within(key, _FREE) for key in _chosen(given, changes(own))):
+    if own.config.exists() and all(within(key, FREE) for key in _chosen(given, changes(own))):
         return own
     for config in sorted(own.path.parent.glob("*/config.yaml")):
         if not changes(sibling := RunFolder(config.parent)):
@@ -93,7 +93,7 @@ def resumed(given: Config, typed: frozenset[str], source: Path) -> tuple[Config,
     merged = {**given, **_without_unknown(stored, given)}
     before, changed = copy.deepcopy(merged), _chosen(given, _differences(given, merged, typed))
     for key in changed:
-        if step and _within(key, _FIXED):
+        if step and within(key, _FIXED):
             raise ProxiqaError(f"{key} differs from the run being resumed; to change it, start a new run with init=")
         section, _, name = key.rpartition(".")
         values = merged
@@ -102,7 +102,7 @@ def resumed(given: Config, typed: frozenset[str], source: Path) -> tuple[Config,
         values[name] = _select(given, key)
     if merged["logger"].get("backend") == "wandb":
         merged["logger"]["id"] = merged["logger"].get("id") or before["logger"].get("id")
-    earlier = {key: _select(before, key) for key in changed if step and not _within(key, _FREE)}
+    earlier = {key: _select(before, key) for key in changed if step and not within(key, FREE)}
     if earlier and isinstance(merged["steps"], int) and merged["steps"] <= step:
         raise ProxiqaError(
             f"{source} has taken all its steps with another {', '.join(earlier)}; raise steps, or change run_dir"

@@ -1,0 +1,89 @@
+"""Weights that make Ballé's networks a linear transform codec, from which training has little way left to go."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import torch
+import torch.nn.functional as F
+from compressai.layers import GDN
+from torch import Tensor, nn
+
+_GREY = 0.45
+_LEAST_DEVIATION = 0.02  # weaker channels are scaled like this one
+_FIRST_GAMMA = 1e-4
+_SIZE_GAIN = 2.0  # steps of the hyper-latent for a band of the usual size
+
+
+def quantiser_step(lmbda: float) -> float:
+    """The best step at high rates, for a coefficient of an orthonormal transform of pixels in [0, 1]."""
+    return math.sqrt(18 / (lmbda * 255**2 * math.log(2)))
+
+
+@torch.no_grad()
+def start_transforms(analysis: nn.Sequential, synthesis: nn.Sequential, images: Tensor, step: float) -> None:
+    """Each convolution becomes the PCA of the blocks that it strides over, and each of the synthesis its inverse.
+
+    Channels that the PCA does not need keep their random inputs and get no outputs. GDN starts almost as the identity.
+    """
+    forward = [layer for layer in analysis if isinstance(layer, nn.Conv2d)]
+    backward = [layer for layer in reversed(synthesis) if isinstance(layer, nn.ConvTranspose2d)]
+    values, gains = images - _GREY, images.new_ones(3)
+    for down, up in zip(forward, backward):
+        side, corner = down.stride[0], down.kernel_size[0] // 2
+        blocks = F.unfold(values, side, stride=side).transpose(1, 2).flatten(0, 1).double()
+        variances, vectors = torch.linalg.eigh(blocks.T @ blocks / len(blocks))
+        basis = vectors.T.flip(0)[: down.out_channels].float().unflatten(1, (-1, side, side))
+        kept, seen = basis.shape[:2]
+        # The root of its deviation evens out a channel halfway, which suits the layers on both sides of it.
+        own = variances.flip(0)[:kept].clamp(min=_LEAST_DEVIATION**2).float() ** -0.25
+        own = torch.full_like(own, 1 / step) if down is forward[-1] else own
+        ratios, taps = (own[:, None] / gains)[..., None, None], slice(corner, corner + side)
+        down.weight[:kept] = 0
+        down.weight[:kept, :seen, taps, taps] = basis * ratios
+        up.weight[:, :seen] = 0
+        up.weight[:kept, :seen, taps, taps] = basis / ratios
+        for layer in (down, up):
+            nn.init.zeros_(layer.bias)  # type: ignore[arg-type]
+        values, gains = F.conv2d(values, basis, stride=side), own
+    forward[0].bias.sub_(_GREY * forward[0].weight.sum(dim=(1, 2, 3)))  # type: ignore[union-attr]
+    backward[0].bias.fill_(_GREY)  # type: ignore[union-attr]
+    for layer in (*analysis, *synthesis):
+        if isinstance(layer, GDN):
+            layer.gamma.copy_(layer.gamma_reparam.init(_FIRST_GAMMA * torch.eye(len(layer.gamma))))
+
+
+@torch.no_grad()
+def start_hyperprior(analysis: nn.Sequential, synthesis: nn.Sequential, latents: Tensor, bands: int = 4) -> None:
+    """The hyper-latent becomes the size of a few bands of channels at each place, and the scales follow those sizes."""
+    first, *halvings = (layer for layer in analysis if isinstance(layer, nn.Conv2d))
+    last, *doublings = (layer for layer in reversed(synthesis) if not isinstance(layer, nn.ReLU))
+    channels, bands = latents.shape[1], min(bands, first.out_channels // 16)
+    deviations = latents.square().mean(dim=(0, 2, 3)).sqrt().clamp(min=0.11)
+    first.weight.div_((deviations + 1)[:, None, None])
+    last.weight.zero_()
+    last.bias.copy_(deviations)
+    if not bands:
+        return
+    places = torch.arange(channels)
+    band = ((places / channels).sqrt() * bands).long().where(places > 0, -1)  # the first channel is the mean brightness
+    members = (band == torch.arange(bands)[:, None]).float()
+    first.weight[:bands], first.bias[:bands] = 0, 0
+    first.weight[:bands, :, 1, 1] = _SIZE_GAIN * 1.25 * members / (members @ deviations).clamp(min=0.1)[:, None]
+    last.weight[:, :bands, 1, 1] = members.T * deviations[:, None] / _SIZE_GAIN
+    last.bias.copy_(deviations.where(band < 0, 0.1 + deviations * 0.3 / _SIZE_GAIN))
+    for down, up in zip(halvings, doublings):
+        blocks = torch.eye(4 * bands).view(-1, bands, 2, 2)
+        down.weight[: 4 * bands], down.bias[: 4 * bands], up.weight[:, :bands], up.bias[:bands] = 0, 0, 0, 0
+        down.weight[: 4 * bands, :bands, 2:4, 2:4] = up.weight[: 4 * bands, :bands, 2:4, 2:4] = blocks
+        bands *= 4
+
+
+def fit_prior(parameters: Iterable[nn.Parameter], bits: Callable[[int], Tensor], rounds: int) -> None:
+    """A few quick steps on the rate of fixed latents."""
+    parameters = [each for each in parameters if each.requires_grad]
+    optimizer = torch.optim.Adam(parameters, betas=(0.8, 0.9))
+    for number in range(rounds):
+        optimizer.param_groups[0]["lr"] = 0.15 * (1 - number / rounds)
+        bits(number).mean().backward(inputs=parameters)
+        optimizer.step()
+        optimizer.zero_grad()

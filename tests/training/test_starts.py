@@ -1,0 +1,68 @@
+import pytest
+import torch
+import yaml
+from compressai.models import ScaleHyperprior
+from compressai.zoo import image as zoo
+from support import checkpoint, column, photo, rows
+
+from proxiqa import load_model
+from proxiqa.io.images import to_tensor
+
+
+@pytest.mark.parametrize("codec", ["bls", "bmshj"])
+def test_the_papers_codecs_start_as_working_ones_with_the_same_weights_names(train, trained, tmp_path, codec):
+    said = train(f"codec={codec}", "codec.channels=48", "metric=mse", "steps=2", "report=true", codec=None).out
+    ours, theirs = ([float(word) for word in line.split()[-2:]] for line in said.splitlines()[-2:])
+    assert said.splitlines()[-1].startswith("JPEG") and ours[0] <= theirs[0] < 1.1 * ours[0]
+    assert ours[1] > theirs[1] - 3 and ours[1] == pytest.approx(column(tmp_path / "run", "val/psnr")[0], abs=0.1)
+    assert ours[0] == pytest.approx(column(tmp_path / "run", "val/bpp")[0], rel=0.05)
+    assert checkpoint(tmp_path / "run")["state_dict"].keys() == checkpoint(trained(codec))["state_dict"].keys()
+
+    train(f"init={tmp_path}/run", "metric=mse", "steps=1", codec=None, name="more")
+    assert yaml.safe_load((tmp_path / "more/config.yaml").read_text())["codec"]["start"] == "transform"
+
+
+def test_a_sweep_ends_with_its_curves_against_jpeg_and_against_mse(train, tmp_path):
+    sweep = ["-m", "codec=bls", "codec.channels=24", "metric=mse,ssim", "lmbda=0.002,0.02", "proxy=direct", "steps=1"]
+    said = train(*sweep, "report=true", codec=None).out.partition("The sweep")[2]
+    assert "against jpeg" in said and "against bls for mse" in said
+    measured = rows(tmp_path / "run/evaluation/bd_rate.csv")
+    assert {(row["codec"], row["metric"]) for row in measured} == {
+        (f"bls for {loss}", metric) for loss in ("mse", "ssim") for metric in ("ssim", "psnr")
+    }
+    assert all(f"{abs(float(row['bd_rate'])):.1f}" in said for row in measured)
+    assert (tmp_path / said.partition("plot:")[2].split()[0]).stat().st_size
+
+
+@pytest.fixture
+def shelf(tmp_path, monkeypatch):
+    """Torch's cache, and a folder that stands for CompressAI's server."""
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
+    name = zoo.model_urls["bmshj2018-hyperprior"]["mse"][3].rpartition("/")[2]
+    monkeypatch.setitem(zoo.model_urls["bmshj2018-hyperprior"]["mse"], 3, (tmp_path / "server" / name).as_uri())
+    return tmp_path / "torch/hub/checkpoints" / name
+
+
+def test_a_model_of_compressais_zoo_is_a_start_and_brings_its_lambda(train, shelf, tmp_path):
+    network = ScaleHyperprior(128, 192).eval()
+    network.update()
+    shelf.parent.mkdir(parents=True)
+    torch.save(network.state_dict(), shelf)
+    start = ["init=compressai:bmshj2018-hyperprior:3", "metric=mse", "steps=1", "data.val_images=0"]
+    train(*start, "optimizer.lr=1e-12", codec=None)
+    assert yaml.safe_load((tmp_path / "run/config.yaml").read_text())["lmbda"] == 0.0067
+    images = to_tensor(photo(64, 64))
+    ours = load_model(tmp_path / "run").codec(images, torch.zeros(1)).images
+    assert torch.allclose(ours, network(images)["x_hat"], atol=1e-4)
+    assert train(*start, "codec=bls", codec=None, name="other", check=False).refused("not the codec")
+
+
+def test_a_zoo_model_that_cannot_be_had_is_named(train, shelf, tmp_path):
+    def refused(name, *words):
+        return train(f"init=compressai:{name}", codec=None, check=False).refused(*words)
+
+    assert refused("bmshj2018-hyperprior:3", "cannot download", str(shelf))
+    (tmp_path / "server").mkdir()
+    (tmp_path / "server" / shelf.name).write_text("a page that asks for a login")
+    assert refused("bmshj2018-hyperprior:3", "cannot download", "hash") and not list(shelf.parent.iterdir())
+    assert refused("bmshj2018-hyperprior:9", "from 1 to 8") and refused("bmshj:3", "bmshj2018-hyperprior")
