@@ -17,15 +17,17 @@ sys.exit(bool(status))
 """
 
 
-def side_by_side(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """The median seconds of each. They take turns, so that a slow spell of the machine hits all alike."""
+def side_by_side(
+    contenders: dict[str, Callable[[], object]], rounds: int, typical: Callable = median
+) -> dict[str, float]:
+    """The ``typical`` seconds of each. They take turns, so that a slow spell of the machine hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds + 1):
         for name, work in contenders.items():
             start = time.perf_counter()
             work()
             times[name].append(time.perf_counter() - start)
-    return {name: median(seconds[1:]) for name, seconds in times.items()}
+    return {name: typical(seconds[1:]) for name, seconds in times.items()}
 
 
 def command(*arguments: object) -> tuple[float, float]:

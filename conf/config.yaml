@@ -3,7 +3,7 @@ defaults:
   - _self_
   - codec: lite
   - metric: vmaf
-  - proxy: stats
+  - proxy: bands
   - data: sample
   - trainer: default
   - logger: wandb
@@ -14,7 +14,8 @@ defaults:
 
 steps: 300  # batches
 seed: 0
-lmbda: 0.01  # a fixed-rate codec's weight of distortion: loss = bpp + lmbda * (MSE in 8-bit units)
+# A fixed-rate codec's weight of distortion: loss = bpp + lmbda * (MSE in 8-bit units). 0.01, unless init brings its own.
+lmbda: ${pretrained_lmbda:${init},0.01}
 share: null  # the metric's part of the distortion, from 0 to 1; null takes the metric's default
 tilt: 0.5  # under share, the metric's weight against MSE falls with lmbda to this power
 alpha: null  # the paper's weight, in place of share; 1.54e-3 is its value for VMAF
@@ -43,7 +44,7 @@ log_every: 1
 val_every: 1000
 checkpoint_every: 100
 compile: false  # torch.compile the codec, which pays off in long runs
-report: true  # after fine-tuning a variable-rate model, measure the BD-rate against it on the validation images
+report: true  # at the end of a run and of a sweep, compare real files of the validation images with JPEG or with the start
 
 hydra:  # proxiqa makes the run folder itself, and on rank 0 only
   output_subdir: null

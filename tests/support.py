@@ -20,8 +20,8 @@ CASES = Path(__file__).parent / "cases"
 _SAMPLES = Path(find_spec("skimage").origin).parent / "data"
 
 TINY_CODECS = {
-    "bls": ["codec=bls", "codec.channels=8"],
-    "bmshj": ["codec=bmshj", "codec.channels=8"],
+    "bls": ["codec=bls", "codec.channels=8", "codec.start=random"],
+    "bmshj": ["codec=bmshj", "codec.channels=8", "codec.start=random"],
     "lite": ["codec=lite", "+codec.groups=[4,8]", "+codec.hidden=8", "+codec.context=8", "+codec.hyper=4"],
     "standard": [
         "codec=standard",

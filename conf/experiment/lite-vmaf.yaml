@@ -2,6 +2,7 @@
 # Run experiment=lite-mse-base first.
 defaults:
   - override /metric: vmaf_blend
+  - override /proxy: stats
   - override /data: shipped
 
 init: lightning_logs/lite-mse-base

@@ -1,7 +1,8 @@
 """Training batches as a pure function of the seed, the step and the rank, so that no data position needs saving."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -76,6 +77,14 @@ class CropBatches(Dataset[Batch]):
         random = np.random.default_rng([self.seed, abs(step), 0 if step < 0 else self.rank + 1])
         skipped: list[str] = []
         return Batch(to_tensor(np.stack([self._crop(random, skipped) for _ in range(self.batch_size)])), skipped)
+
+    def pictures(self) -> Iterator[np.ndarray]:
+        """The readable training pictures, whole and unprepared, in a random order."""
+        random = np.random.default_rng(self.seed)
+        for number in random.choice(len(self.index), min(len(self.index), _MAX_DRAWS), replace=False).tolist():
+            if number not in self._unusable:
+                with suppress(ProxiqaError):
+                    yield read_picture(self.index.path(number), quiet=True).rgb
 
     def _crop(self, random: np.random.Generator, skipped: list[str]) -> np.ndarray:
         variety = self.variety

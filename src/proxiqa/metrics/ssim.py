@@ -71,7 +71,7 @@ class Ssim(Metric):
 
     differentiable = True
 
-    def __init__(self, picture_side: int = 512, share: float = 0.9) -> None:
+    def __init__(self, picture_side: int = 512, share: float = 0.6) -> None:
         super().__init__("ssim", (0, 1), min_size=_WINDOW, share=share)
         self.picture_side = picture_side
         self._factor: int | None = None
@@ -89,7 +89,7 @@ class Ssim(Metric):
 class MsSsim(Metric):
     differentiable = True
 
-    def __init__(self, scales: int = 5, share: float = 0.9) -> None:
+    def __init__(self, scales: int = 5, share: float = 0.6) -> None:
         super().__init__("msssim", (0, 1), min_size=_WINDOW * 2 ** (scales - 1), share=share)
         self.scales = scales
 

@@ -1,8 +1,12 @@
 """What the training loop needs from a stand-in for a metric."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
+import torch
 from torch import Tensor, nn
+
+from proxiqa.errors import ProxiqaError
 
 
 class Proxy(nn.Module, ABC):
@@ -11,7 +15,7 @@ class Proxy(nn.Module, ABC):
     That scale makes one proxy and one learning rate fit every metric. Subclasses implement :meth:`forward`.
 
     Args:
-        lr: Adam's learning rate.
+        lr: the learning rate.
         warmup: batches of the untouched codec's output to learn from before the codec's first step.
         pretrain: batches of classical distortions to learn from before that.
         frozen: whether learning stops at the codec's first step.
@@ -20,6 +24,7 @@ class Proxy(nn.Module, ABC):
         identical: the chance that a batch has one pair swapped for an identical pair.
         robust: for a metric whose scores of crops are erratic. Large misses count linearly, and a probe moves either
             luma or chroma, so that the noise of one does not hide the slope of the other.
+        every: with probes, only one batch in so many is probed and learned from, once the warm-up is over.
     """
 
     #: The least side that :meth:`forward` takes. Smaller images are padded.
@@ -34,6 +39,7 @@ class Proxy(nn.Module, ABC):
         probes: int = 0,
         identical: float = 0.0,
         robust: bool = False,
+        every: int = 1,
     ) -> None:
         super().__init__()
         self.lr = float(lr)  # YAML reads 1e-3 as text
@@ -43,6 +49,12 @@ class Proxy(nn.Module, ABC):
         self.probes = probes
         self.identical = identical
         self.robust = robust
+        if not isinstance(every, int) or every < 1:
+            raise ProxiqaError(f"proxy.every must be a whole number above 0, not {every}")
+        self.every = every
+
+    def make_optimizer(self, weights: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+        return torch.optim.Adam(weights, lr=self.lr)
 
     @abstractmethod
     def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import os
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from proxiqa.proxies import teaching
 from proxiqa.proxies.base import Proxy
 from proxiqa.proxies.direct import Direct
 from proxiqa.proxies.distortions import classical
+from proxiqa.proxies.kalman import FilteredProxy
 from proxiqa.proxies.labelling import Labeller, Lesson, Pairs, check_range
 from proxiqa.proxies.scale import Scale
 from proxiqa.proxies.selection import DEFAULT_PROXY, load_proxy
@@ -60,7 +62,8 @@ class ProxyLoss(nn.Module):
         self.metric = metric if isinstance(metric, Metric) else load_metric(os.fspath(metric))
         if isinstance(self.metric, Mse):
             proxy = Direct()  # a squared error needs no stand-in
-        self.proxy = load_proxy(proxy, seed) if isinstance(proxy, str) else proxy
+        self._adopt(load_proxy(proxy, seed) if isinstance(proxy, str) else proxy)
+        self._by_default = proxy == DEFAULT_PROXY
         if isinstance(self.proxy, Direct) and not self.metric.differentiable:
             raise ProxiqaError(f"{self.metric.name} has no gradient, so proxy=direct cannot train for it")
         self.scale = Scale(self.metric)
@@ -68,22 +71,23 @@ class ProxyLoss(nn.Module):
         self.seed = seed
         #: Batches that were submitted for labelling.
         self.updates = 0
-        # Outside `update` the weights ask for no gradient, so an optimiser or DDP around this module passes them over.
-        self._learnable = [name for name, weights in self.proxy.named_parameters() if weights.requires_grad]
-        self.proxy.requires_grad_(False)
         self._moments: dict[int, dict[str, Tensor]] = {}
         self._variants: dict[int, Metric] = {}
         self._agreed = False
         self._calls = 0
+
+    def _adopt(self, proxy: Proxy) -> None:
+        # Outside `update` the weights ask for no gradient, so an optimiser or DDP around this module passes them over.
+        self._learnable = [name for name, weights in proxy.named_parameters() if weights.requires_grad]
+        self.proxy = proxy.requires_grad_(False)
 
     def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
         """N values, lower is better, whose gradient reaches ``distorted`` alone."""
         self._calls += distorted.requires_grad
         if self._calls == _PATIENCE and not self.updates and self.warming_up:
             warn("ProxyLoss is still a plain MSE, since nothing has taught it; call its update() at each step")
-        with torch.autocast(
-            self.scale.calibration.device.type, enabled=False
-        ):  # a score's small differences need full precision
+        # A score's small differences need full precision.
+        with torch.autocast(self.scale.calibration.device.type, enabled=False):
             reference, distorted = self._prepare(reference, distorted)
             metric = self._metric_for(reference)
             if isinstance(self.proxy, Direct):
@@ -110,7 +114,7 @@ class ProxyLoss(nn.Module):
             return
         with torch.inference_mode(False), torch.enable_grad():
             self.submit(reference, distorted)
-            if lesson := self.collect():
+            if (lesson := self.collect()) and self.teaches(lesson):
                 optimizer = self.make_optimizer()
                 weights = optimizer.param_groups[0]["params"]
                 optimizer.load_state_dict({**optimizer.state_dict(), "state": self._moments})  # onto their device
@@ -123,7 +127,7 @@ class ProxyLoss(nn.Module):
 
     def make_optimizer(self) -> torch.optim.Optimizer:
         weights = [self.proxy.get_parameter(name).requires_grad_() for name in self._learnable]
-        return torch.optim.Adam(weights, lr=self.proxy.lr)
+        return self.proxy.make_optimizer(weights)
 
     @torch.no_grad()
     def submit(self, reference: Tensor, distorted: Tensor, estimates: Tensor | None = None) -> None:
@@ -139,22 +143,27 @@ class ProxyLoss(nn.Module):
                 distorted = classical(reference, random)
             estimates = reference.new_zeros(len(reference)) if estimates is None else estimates.detach()
             pairs = Pairs(reference.clone(), distorted.nan_to_num(0.0), estimates.nan_to_num(0.0))
-            self.labeller.submit(teaching.with_extras(self.proxy, pairs, random) if self.learning else pairs)
+            due = self.warming_up or not self.updates % self.proxy.every
+            self.labeller.submit(teaching.with_extras(self.proxy, pairs, random, due) if self.learning else pairs)
             self.updates += 1
 
     def collect(self, *, drain: bool = False) -> Lesson | None:
         """The batch that was submitted ``lag`` batches ago, with its true scores. With ``drain``, the oldest."""
         return self.labeller.collect(drain=drain)
 
+    def teaches(self, lesson: Lesson) -> bool:
+        return bool(lesson.pairs.probes or not self.proxy.probes)
+
     def misfit(self, lesson: Lesson) -> Tensor:
         """The proxy's own loss."""
         device = self.scale.calibration.device
         reference, distorted = (images.to(device) for images in (lesson.pairs.reference, lesson.pairs.distorted))
         with torch.autocast(device.type, enabled=False):
-            estimate, damage = self._estimate({}, reference, distorted), self.scale.damage(lesson.scores)
-            return teaching.misfit(
-                self.proxy, lesson.pairs, estimate, damage, lesson.usable.to(device, non_blocking=True)
-            )
+            damage, usable = self.scale.damage(lesson.scores), lesson.usable.to(device, non_blocking=True)
+            estimate = partial(self._estimate, reference=reference, distorted=distorted)
+            if isinstance(self.proxy, FilteredProxy):
+                return teaching.weigh_evidence(self.proxy, lesson.pairs, estimate, damage, usable)
+            return teaching.misfit(self.proxy, lesson.pairs, estimate({}), damage, usable)
 
     @property
     def warming_up(self) -> bool:
@@ -211,7 +220,7 @@ class ProxyLoss(nn.Module):
             self._agreed = self.scale.known = bool(known)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        """The counts, Adam's moments and the batches that await labels, all as tensors."""
+        """The counts, the optimiser's state and the batches that await labels, all as tensors."""
         destination[f"{prefix}counts"] = torch.tensor(
             [self.scale.known, self.updates, self.labeller.dropped, self.seed]
         )
@@ -228,6 +237,8 @@ class ProxyLoss(nn.Module):
             return
         known, self.updates, self.labeller.dropped, self.seed = state.pop(f"{prefix}counts").tolist()
         self.scale.known = bool(known)
+        if self._by_default and f"{prefix}proxy.head.0.weight" in state:  # saved when `stats` was the default
+            self._adopt(load_proxy("stats", self.seed).to(self.scale.calibration.device))
         groups: dict[str, dict[int, dict[str, Any]]] = {"moments": defaultdict(dict), "pending": defaultdict(dict)}
         for name in [name for name in state if name.startswith(tuple(f"{prefix}{group}." for group in groups))]:
             group, number, key = name.removeprefix(prefix).split(".")

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_TO_OPPONENT = torch.tensor([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]])
+TO_OPPONENT = torch.tensor([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]])
 
 
 def _mix(matrix: Tensor, planes: Tensor) -> Tensor:
@@ -15,11 +15,11 @@ def _mix(matrix: Tensor, planes: Tensor) -> Tensor:
 
 def to_opponent(images: Tensor) -> Tensor:
     """RGB to luma and two colour differences."""
-    return _mix(_TO_OPPONENT.expand(len(images), 3, 3), images)
+    return _mix(TO_OPPONENT.expand(len(images), 3, 3), images)
 
 
 def from_opponent(planes: Tensor) -> Tensor:
-    return _mix(_TO_OPPONENT.inverse().expand(len(planes), 3, 3), planes)
+    return _mix(TO_OPPONENT.inverse().expand(len(planes), 3, 3), planes)
 
 
 def halve(planes: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from proxiqa.errors import ProxiqaError
 from proxiqa.proxies.base import Proxy
 from proxiqa.runtime.plugins import locate
 
-DEFAULT_PROXY = "stats"
+DEFAULT_PROXY = "bands"
 
 
 def load_proxy(name: str, seed: int) -> Proxy:

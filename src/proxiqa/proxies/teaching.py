@@ -1,11 +1,14 @@
 """What a proxy is shown, and the loss by which it learns from the true scores."""
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Generator, Tensor
 
 from proxiqa.proxies.base import Proxy
 from proxiqa.proxies.distortions import probe
+from proxiqa.proxies.kalman import Evidence, FilteredProxy
 from proxiqa.proxies.labelling import Pairs
 
 _SLOPE_WEIGHT = 8.0
@@ -13,11 +16,13 @@ _LARGE_MISS, _LARGE_SLOPE_MISS = 0.05, 0.02
 _DAMAGE_LIMITS = (-5.0, 50.0)  # keeps an infinite score, such as the PSNR of an identical pair, usable as a label
 
 
-def with_extras(proxy: Proxy, pairs: Pairs, random: Generator) -> Pairs:
-    """The pairs to label: with the probes and the identical pair that ``proxy`` asks for."""
+def with_extras(proxy: Proxy, pairs: Pairs, random: Generator, due: bool = True) -> Pairs:
+    """The pairs to label: with the probes, if they are ``due``, and the identical pair that ``proxy`` asks for."""
     probes = min(proxy.probes, len(pairs.reference))
     # With probes only the probed pairs are labelled: a slope teaches more than another score does.
     reference, distorted, estimates = (each[: probes or None] for each in pairs[:3])  # type: ignore[index]
+    if probes and not due:
+        return Pairs(reference, distorted, estimates)
     references, versions = [reference], [distorted]
     if probes:
         references.append(reference)
@@ -39,7 +44,40 @@ def misfit(proxy: Proxy, pairs: Pairs, estimate: Tensor, damage: Tensor, usable:
     miss, probes = estimate - damage, pairs.probes
     if not probes:
         return penalty(miss, usable, _LARGE_MISS)
-    # Relative misses, since the little damage at high rates is multiplied by a large λ.
-    miss = miss / (0.3 + damage[:probes].clamp(min=0).repeat(3)[: len(miss)])
+    miss = miss / _units(damage, probes)
     slope_miss, both = miss[probes : 2 * probes] - miss[:probes], usable[probes : 2 * probes] & usable[:probes]
     return penalty(miss, usable, _LARGE_MISS) + _SLOPE_WEIGHT * penalty(slope_miss, both, _LARGE_SLOPE_MISS)
+
+
+def _units(damage: Tensor, probes: int) -> Tensor:
+    """Misses are relative, since the little damage at high rates is multiplied by a large λ."""
+    return 0.3 + damage[: probes or None].clamp(min=0).repeat(3)[: len(damage)]
+
+
+def weigh_evidence(
+    proxy: FilteredProxy,
+    pairs: Pairs,
+    estimate_with: Callable[[dict[str, Tensor]], Tensor],
+    damage: Tensor,
+    usable: Tensor,
+) -> Tensor:
+    """The same misfit, for a proxy whose optimiser needs each miss and its gradient. It is given those."""
+    count, probes, own = len(damage), pairs.probes, dict(proxy.named_parameters())
+    copies = {name: each.detach().expand(count, *each.shape[1:]).requires_grad_() for name, each in own.items()}
+    estimate = estimate_with(copies)
+    gradients = torch.cat(
+        [each.flatten(1) for each in torch.autograd.grad(estimate.sum(), list(copies.values()))], dim=1
+    )
+    estimate, damage = estimate.detach(), damage.nan_to_num(0.0).clamp(*_DAMAGE_LIMITS)
+
+    rows = torch.cat([gradients, (estimate - damage)[:, None]], dim=1) / _units(damage, probes)[:, None]
+    kinds, probed = F.pad(usable[:, None].float(), (0, 1)), slice(probes, 2 * probes)
+    rows[probed] -= rows[:probes].clone()
+    kinds[probed] = (kinds[probed] * kinds[:probes]).flip(1)
+    rows = rows * kinds.sum(dim=1, keepdim=True)
+    # Every rank must have as many rows, whether or not it drew an identical pair.
+    rows, kinds = (F.pad(each, (0, 0, 0, len(pairs.estimates) + probes + 1 - count)) for each in (rows, kinds))
+    proxy.evidence = Evidence(rows[:, :-1], rows[:, -1], kinds)
+
+    weights = torch.cat([each.flatten() for each in own.values()])
+    return misfit(proxy, pairs, estimate + gradients @ (weights - weights.detach()), damage, usable)

@@ -64,7 +64,7 @@ class ProxIQA(lightning.LightningModule):
         # The true metric scores the reconstructions, and the proxy steps toward those scores.
         if lesson := self.loss.collect():
             self._log_scores(lesson)
-            if self.loss.learning:
+            if self.loss.learning and self.loss.teaches(lesson):
                 proxy_loss = self.loss.misfit(lesson)
                 self._descend(1, proxy_loss)
                 self._log(proxy_loss=proxy_loss)

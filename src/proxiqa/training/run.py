@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 
 import lightning
 import yaml
@@ -15,10 +16,11 @@ from proxiqa.coding.model_file import write_model
 from proxiqa.data.module import ImageData
 from proxiqa.errors import ProxiqaError, first_line, warn
 from proxiqa.io.files import remove_partial_files, write_text
+from proxiqa.proxies.crop_check import crop_warning
 from proxiqa.proxies.direct import Direct
 from proxiqa.training.assembly import assemble
 from proxiqa.training.checkpoints import Stamp, load_checkpoint
-from proxiqa.training.comparison import compare_with_start
+from proxiqa.training.comparison import beside_jpeg, compare_with_start
 from proxiqa.training.job import Job
 from proxiqa.training.keeping import Keeper
 from proxiqa.training.loggers import MetricsCsv, check_logger, chosen_loggers, log_evaluation, log_files
@@ -41,6 +43,9 @@ def run(job: Job, rank: int = 0) -> None:
     trainer = build_trainer(settings, [Stamp(settings, data.batches.index.digest), recorder, keeper], table)
     if not rank:
         print(_announcement(job, module, data, trainer.world_size), file=sys.stderr)
+        metric, batches = module.loss.metric, data.batches
+        if not job.checkpoint and (warning := crop_warning(metric, batches.pictures(), batches.crop)):
+            warn(warning)
     with ExitStack() as stack:
         stack.callback(module.loss.labeller.close)
         others: list[Logger] = []
@@ -89,15 +94,23 @@ def _finish(folder: RunFolder, module: ProxIQA, data: ImageData, loggers: Sequen
         if count:
             warn(f"{what}: {count}")
     print(f"model:  {folder.model}\nplot:   {folder.plot}", flush=True)
-    if settings.report and settings.init and module.codec.lmbda_range and data.validation_files:
+    if settings.report and data.validation_files:
         try:
-            evaluation = compare_with_start(folder, settings.init, module.loss.metric, data.validation_files)
+            _compare(folder, module, data.validation_files, loggers)
         except ProxiqaError as error:  # the model is safe, so the run has not failed
-            warn(f"there is no comparison with the starting model: {error}")
-            return
+            warn(f"there is no comparison on the validation images: {error}")
+
+
+def _compare(folder: RunFolder, module: ProxIQA, images: Sequence[Path], loggers: Sequence[Logger]) -> None:
+    start, metric = module.settings.init, module.loss.metric
+    if start and module.codec.lmbda_range:
+        evaluation = compare_with_start(folder, start, metric, images)
         log_evaluation(loggers, evaluation)
         print(f"On {len(evaluation.results.images)} images that were not trained on (negative is better):")
         print(evaluation.summary(), flush=True)
+    else:
+        table = beside_jpeg(folder, metric, images)
+        print(f"On {len(images)} images that were not trained on, beside JPEG at the same rate:\n{table}", flush=True)
 
 
 def _earlier_rows(job: Job, step: int) -> list[dict[str, float]]:

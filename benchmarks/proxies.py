@@ -1,0 +1,68 @@
+"""How near a proxy comes to each metric's true gradient.
+
+    python benchmarks/proxies.py data/cid22-train data/gb82/photos [--metric a,b] [--proxy NAME] [OVERRIDE...]
+
+For each metric `lite-mse` is fine-tuned twice for the same 400 steps: through the proxy, which gets only scores, and
+through the metric's own gradient. Both are measured against `lite-mse` from real files. Finished runs are not repeated.
+"""
+
+import argparse
+import contextlib
+import sys
+from pathlib import Path
+from statistics import fmean
+from tempfile import TemporaryDirectory
+
+from common import in_process
+
+from proxiqa import load_metric
+from proxiqa.evaluation.cache import Cache
+from proxiqa.evaluation.coders import Learned
+from proxiqa.evaluation.evaluate import evaluate
+from proxiqa.evaluation.results import signed
+from proxiqa.io.images import find_images
+from proxiqa.proxies.selection import DEFAULT_PROXY
+from proxiqa.reports.tables import markdown
+
+METRICS = "vmaf,vmaf_neg,ssim,msssim,nlpd,xpsnr,ssimulacra2,vmaf_v1"
+QUALITIES = (0, 25, 50, 75, 100)
+
+
+def bd_rates(name: str, proxy: str, options: argparse.Namespace) -> tuple[float, float]:
+    """In the metric, and in PSNR."""
+    metric = load_metric(name)
+    run = options.out / f"{metric.name}-{proxy}"
+    data = ["data=folder", f"data.root={options.training}", "data.prepare=none", "data.flip=true", "data.val_images=0"]
+    if not (run / "model.safetensors").exists():
+        own = [f"metric={name}", f"proxy={proxy}", f"run_dir={run}", "resume=auto", *options.overrides]
+        with contextlib.redirect_stdout(sys.stderr):
+            in_process("train", "init=lite-mse", "steps=400", "logger=csv", "log_every=20", *data, *own)
+    coders = [Learned("start", ["lite-mse"]), Learned("tuned", [str(run)])]
+    for coder in coders:
+        coder.settings = QUALITIES
+    metrics = [metric, load_metric("psnr")]
+    with TemporaryDirectory() as folder:
+        results = evaluate(find_images(options.photos), coders, metrics, Path(folder), Cache(None)).results
+    return results.summaries["tuned", metric.name].mean, results.summaries["tuned", "psnr"].mean
+
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("training", type=Path)
+parser.add_argument("photos", type=Path)
+parser.add_argument("overrides", nargs="*")
+parser.add_argument("--metric", default=METRICS)
+parser.add_argument("--proxy", default=DEFAULT_PROXY)
+parser.add_argument("--out", type=Path, default=Path("lightning_logs/proxies"))
+options = parser.parse_intermixed_args()
+
+rows, shares = [], []
+for name in options.metric.split(","):
+    proxied, rest = bd_rates(name, options.proxy, options), ["", "", ""]
+    if load_metric(name).differentiable:
+        direct = bd_rates(name, "direct", options)
+        shares.append(100 * proxied[0] / direct[0])
+        rest = [*map(signed, direct), f"{shares[-1]:.0f} %"]
+    rows.append([load_metric(name).name, *map(signed, proxied), *rest])
+print(markdown(["metric", options.proxy, "its PSNR", "true gradient", "its PSNR", "share of the gain"], rows))
+if shares:
+    print(f"mean share: {fmean(shares):.0f} %")
