@@ -3,16 +3,11 @@
 defaults:
   - override /codec: bls
   - override /metric: vmaf
-  - override /proxy: paper
+  - override /proxy: published
   - override /data: imagenet
 
 codec:
   start: random
-proxy:  # as in the authors' script
-  _target_: proxiqa.proxies.paper.PaperProxy
-  lr: 1e-3
-  warmup: 0
-  identical: 0.5
 steps: 2100000
 alpha: 1.54e-3
 optimizer:

@@ -1,4 +1,4 @@
-# The published network, with the aids that a short run needs. experiment=paper trains it as its authors did.
+# The published network, with the aids that a short run needs. proxy=published trains it as its authors did.
 _target_: proxiqa.proxies.paper.AidedPaperProxy
 lr: 3e-4
 warmup: 150

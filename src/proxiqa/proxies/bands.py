@@ -10,7 +10,7 @@ from proxiqa.proxies.kalman import FilteredProxy
 from proxiqa.proxies.planes import TO_OPPONENT
 from proxiqa.proxies.pyramid import PLANES, Moments, moments
 
-_FEATURES, _TERMS = 15, 9
+_FEATURES, _TERMS = 16, 9
 _TAPS = torch.tensor([0.06, 0.44, 0.44, 0.06])
 # The filter that halves a level may widen, shift, and lean. Metrics differ in it, and a codec can tell.
 _TAP_CHANGES = torch.tensor([[1.0, -1, -1, 1], [1, 1, -1, -1], [0.5, -0.5, 0.5, -0.5]])
@@ -65,7 +65,15 @@ class BandProxy(FilteredProxy):
         by_band = _log(torch.stack([signal.sum(dim=1), noise.sum(dim=1)], dim=1) @ averaging)
         energies = _log(torch.cat([signal, found.surround, noise, rest.relu()], dim=1))
         features = torch.cat(
-            [energies, 2 * gain, 2 * noise / (both + 1), found.luma / 64 - 2, found.chroma / 30, by_band @ members],
+            [
+                energies,
+                2 * gain,
+                2 * noise / (both + 1),
+                found.luma / 64 - 2,
+                found.chroma / 30,
+                3 * (found.inside - 1),
+                by_band @ members,
+            ],
             dim=1,
         )
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Generator, Tensor
 
 from proxiqa.io.images import decode, encode, to_pixels, to_tensor
@@ -28,12 +29,31 @@ def classical(reference: Tensor, random: Generator | None = None) -> Tensor:
     return torch.cat(distorted).clamp(0, 1)
 
 
-def probe(reference: Tensor, distorted: Tensor, apart: bool = False, random: Generator | None = None) -> Tensor:
+def _unevenness(planes: Tensor, error: Tensor, random: Generator | None) -> Tensor:
+    """N×1×H×W factors that favour, at random, busy or calm places, bright or dark ones, and much or little error."""
+
+    def pooled(values: Tensor) -> Tensor:
+        return F.avg_pool2d(values, 8, ceil_mode=True)
+
+    luma = planes[:, :1]
+    mean = pooled(luma)
+    energies = torch.cat([pooled(luma.square()) - mean.square(), pooled(error[:, :1].square())], dim=1)
+    traits = torch.cat([(energies.relu() + 1e-5).log(), mean], dim=1)
+    traits = traits - traits.mean(dim=(2, 3), keepdim=True)
+    traits = traits / (traits.square().mean(dim=(2, 3), keepdim=True).sqrt() + 1e-6)
+    leaning = torch.randn(*traits.shape[:2], 1, 1, generator=random).to(traits, non_blocking=True)
+    return F.interpolate((1.5 * (leaning * traits).sum(dim=1, keepdim=True)).sigmoid(), luma.shape[2:], mode="bilinear")
+
+
+def probe(
+    reference: Tensor, distorted: Tensor, apart: bool = False, random: Generator | None = None, local: bool = False
+) -> Tensor:
     """Each distorted image moved a little, in a random mix of directions that a codec could learn to move it.
 
     The directions are sharpening at two scales, contrast, and a blend toward the reference's coarse or fine detail,
     each for luma and for either colour difference. The step is in proportion to the image's error, so that at high
     rates it is as small as the changes that matter there. With ``apart``, an image moves in luma or in chroma only.
+    With ``local``, the step is uneven across the image, which shows where a metric looks.
     """
     planes, error = to_opponent(distorted), to_opponent(reference - distorted)
     fine, smooth_error = blur(planes), blur(error, 2)
@@ -50,6 +70,8 @@ def probe(reference: Tensor, distorted: Tensor, apart: bool = False, random: Gen
         step.addcmul_(
             direction, weight * weight.abs() / (size(direction) + _STEP * unit)
         )  # squared, so that few stand out
+    if local:
+        step = step * _unevenness(planes, error, random)
     if apart:
         luma = torch.rand(len(step), 1, 1, 1, generator=random).to(unit.device, non_blocking=True) < 0.5
         unit = unit * torch.cat([luma, ~luma, ~luma], dim=1)

@@ -9,6 +9,7 @@ from torch import Tensor
 #: The side of a window at each level, in that level's samples. Luma has every level, and chroma all but the first.
 _WINDOWS = (8, 4, 4, 2, 2)
 _ALIGNMENT = _WINDOWS[-1] << len(_WINDOWS) - 1
+_EDGE = 5  # samples of a level
 #: The plane of each band.
 PLANES = (0, *(0, 1, 2) * (len(_WINDOWS) - 1))
 
@@ -32,6 +33,8 @@ class Moments(NamedTuple):
     chroma: Tensor
     #: The mean error, in the last level.
     offset: Tensor
+    #: From 0 at the picture's edge to 1 far from it. Metrics differ in how much the edge counts.
+    inside: Tensor
     #: Bands × P: 1 where a window belongs to a band.
     members: Tensor
 
@@ -74,12 +77,15 @@ def _level(reference: Tensor, error: Tensor, count: int, level: int) -> list[Ten
     )
     energy, means = pooled(signal * signal), pooled(windows(reference[:, : planes * count, 1:-1, 1:-1]))
     luma = rows(means[:count].repeat(planes, 1, 1))
+    places = (torch.arange(0.5, length, device=luma.device) * side / _EDGE for length in means.shape[1:])
+    inside = torch.outer(*(each.minimum(each.flip(0)).square().tanh() for each in places))
     return [
         *map(rows, (energy, pooled(noise * noise), pooled(signal * noise))),
         rows(_filter(_pad(energy[None]), _SMOOTH[None])[0]).sum(dim=1, keepdim=True),
         luma,
         rows(F.pad(means[count:], (0, 0, 0, 0, count, 0))),
         rows(pooled(windows(error[:, :, 1:-1, 1:-1]))) if level == len(_WINDOWS) - 1 else torch.zeros_like(luma),
+        inside.flatten().repeat(planes).expand_as(luma),
     ]
 
 
@@ -97,7 +103,4 @@ def moments(reference: Tensor, distorted: Tensor, colours: Tensor, taps: Tensor)
     joined = [torch.cat(parts, dim=2) for parts in zip(*levels)]
     signal, noise, overlap = (torch.stack([each[:, 0], each[:, 1] + each[:, 2]], dim=1) for each in joined[:3])
     sizes = [levels[0][0].shape[2], *(parts[0].shape[2] // 3 for parts in levels[1:] for _ in range(3))]
-    surround, luma, chroma, offset = joined[3:]
-    return Moments(
-        signal, noise, overlap, surround, luma, chroma, offset, torch.block_diag(*map(reference.new_ones, sizes))
-    )
+    return Moments(signal, noise, overlap, *joined[3:], members=torch.block_diag(*map(reference.new_ones, sizes)))  # type: ignore[misc]

@@ -26,7 +26,7 @@ def with_extras(proxy: Proxy, pairs: Pairs, random: Generator, due: bool = True)
     references, versions = [reference], [distorted]
     if probes:
         references.append(reference)
-        versions.append(probe(reference, distorted, proxy.robust, random))
+        versions.append(probe(reference, distorted, proxy.robust, random, isinstance(proxy, FilteredProxy)))
     if torch.rand((), generator=random) < proxy.identical:
         references.append(reference[-1:])
         versions.append(reference[-1:])
