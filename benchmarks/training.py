@@ -53,6 +53,6 @@ if __name__ == "__main__":
         compare("codec=bmshj, for MSE with Adam:", 12, compressai=bare_stepper(), proxiqa=ours)
     for steps in (40, 400):
         with TemporaryDirectory() as folder:
-            small = ["codec=bls", "codec.channels=32", "proxy=paper", "lag=2", "data.batch_size=4", "data.crop=64"]
+            small = ["codec=bls", "codec.channels=32", "proxy=published", "lag=2", "data.batch_size=4", "data.crop=64"]
             _, peak = command("train", "logger=csv", "report=false", *small, f"steps={steps}", f"run_dir={folder}")
         print(f"peak memory of {steps} steps for VMAF: {peak:.0f} MB")

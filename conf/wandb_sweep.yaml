@@ -8,7 +8,7 @@ metric:
 parameters:
   share: {distribution: uniform, min: 0.1, max: 0.6}
   optimizer.lr: {distribution: log_uniform_values, min: 2.0e-4, max: 3.0e-3}
-  proxy.lr: {distribution: log_uniform_values, min: 5.0e-4, max: 1.0e-2}
+  proxy.lr: {distribution: log_uniform_values, min: 2.0e-3, max: 4.0e-2}
 command:
   - ${env}
   - ${interpreter}

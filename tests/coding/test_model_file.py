@@ -29,7 +29,7 @@ def altered(trained, tmp_path):
 
 
 def test_a_model_holds_its_config_and_no_proxy(train, tmp_path):
-    train("proxy=paper", "steps=1", "lmbda=0.03")
+    train("proxy=published", "steps=1", "lmbda=0.03")
     path = tmp_path / "run/model.safetensors"
     assert read_info(path).config["lmbda"] == 0.03
     assert {name.partition(".")[0] for name in safetensors.torch.load_file(path)} == {"network", "channel_tables"}

@@ -29,7 +29,7 @@ def test_a_run_that_stops_early_writes_its_model_and_says_how_far_it_got(train, 
 def test_the_best_checkpoints_the_rate_and_a_users_values_are_kept(train, cli, tmp_path):
     own = ["callbacks.spy._target_=plugins.Spy", f"callbacks.spy.folder={tmp_path}"]
     best = ["callbacks=[model_checkpoint,lr_monitor]", "callbacks.model_checkpoint.save_top_k=2"]
-    train("metric=ssim", "proxy=paper", "steps=8", "val_every=2", "optimizer.lr=5e-3", *best, *own)
+    train("metric=ssim", "proxy=published", "steps=8", "val_every=2", "optimizer.lr=5e-3", *best, *own)
     run = tmp_path / "run"
     losses = {int(row["step"]): float(row["val/loss"]) for row in rows(run / "metrics.csv") if row["val/loss"]}
     expected = {f"best-step={step}.ckpt" for step in sorted(losses, key=losses.get)[:2]}

@@ -4,7 +4,7 @@ from support import ROOT, of_kind, rows, values, wandb_runs
 
 
 def test_an_offline_run_reads_back_and_keeps_its_id_after_a_resume(train, cli, tmp_path):
-    train("logger=wandb", "metric=ssim", "proxy=paper", "steps=3")
+    train("logger=wandb", "metric=ssim", "proxy=published", "steps=3")
     (records,) = wandb_runs(tmp_path)
     history = [values(each.item) for each in of_kind(records, "history")]
     logged = [row["train/true_mean"] for row in history if "train/true_mean" in row]

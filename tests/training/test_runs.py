@@ -12,7 +12,7 @@ from proxiqa.training.recording import DriftAlarm
 
 
 def test_a_vmaf_run_learns_and_fills_its_folder(train, tmp_path):
-    outcome = train("metric=vmaf", "proxy=paper", "steps=30", "val_every=12", "optimizer.lr=5e-3")
+    outcome = train("metric=vmaf", "proxy=published", "steps=30", "val_every=12", "optimizer.lr=5e-3")
     run = tmp_path / "run"
     assert "30 steps" in outcome.err and "sample photos" in outcome.err and "true=" in outcome.err
     names = {
@@ -36,11 +36,11 @@ def test_a_vmaf_run_learns_and_fills_its_folder(train, tmp_path):
     "overrides",
     [
         ["metric=msssim", "proxy.warmup=1", "data.crop=null"],
-        ["metric=vmaf_v1", "proxy=paper", "data.crop=null"],
+        ["metric=vmaf_v1", "proxy=published", "data.crop=null"],
         ["metric=vmaf", "proxy=direct"],
         ["metric=vmaf_blend", "proxy.warmup=1", "proxy.robust=true"],
         ["metric=psnr", "proxy.warmup=1", "trainer.precision=bf16-mixed"],
-        ["metric=ssim", "proxy=paper", "proxy._target_=plugins.LinearProxy", "data.workers=2", "data.val_images=0"],
+        ["metric=ssim", "proxy=published", "proxy._target_=plugins.LinearProxy", "data.workers=2", "data.val_images=0"],
     ],
     ids=" ".join,
 )
@@ -207,7 +207,7 @@ def test_a_typo_in_a_yaml_file_is_refused_and_a_variable_is_not(train, tmp_path)
 
 def test_a_rare_nan_label_is_dropped_and_counted(train, tmp_path, monkeypatch):
     monkeypatch.chdir(CASES / "training")
-    outcome = train("metric=rare_nan.yaml", "steps=60", "proxy=paper", "data.batch_size=8", "data.crop=32")
+    outcome = train("metric=rare_nan.yaml", "steps=60", "proxy=published", "data.batch_size=8", "data.crop=32")
     dropped = int(column(tmp_path / "run", "train/dropped_labels")[-1])
     assert 0 < dropped < 20 and f"gave NaN: {dropped}" in outcome.err
     assert column(tmp_path / "run", "train/skipped_steps")[-1] == 0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -19,14 +20,17 @@ def quantiser_step(lmbda: float) -> float:
     return math.sqrt(18 / (lmbda * 255**2 * math.log(2)))
 
 
+def _convolutions(layers: Iterable[nn.Module]) -> list[Any]:
+    return [layer for layer in layers if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d)]
+
+
 @torch.no_grad()
 def start_transforms(analysis: nn.Sequential, synthesis: nn.Sequential, images: Tensor, step: float) -> None:
     """Each convolution becomes the PCA of the blocks that it strides over, and each of the synthesis its inverse.
 
     Channels that the PCA does not need keep their random inputs and get no outputs. GDN starts almost as the identity.
     """
-    forward = [layer for layer in analysis if isinstance(layer, nn.Conv2d)]
-    backward = [layer for layer in reversed(synthesis) if isinstance(layer, nn.ConvTranspose2d)]
+    forward, backward = _convolutions(analysis), _convolutions(reversed(synthesis))
     values, gains = images - _GREY, images.new_ones(3)
     for down, up in zip(forward, backward):
         side, corner = down.stride[0], down.kernel_size[0] // 2
@@ -43,10 +47,10 @@ def start_transforms(analysis: nn.Sequential, synthesis: nn.Sequential, images: 
         up.weight[:, :seen] = 0
         up.weight[:kept, :seen, taps, taps] = basis / ratios
         for layer in (down, up):
-            nn.init.zeros_(layer.bias)  # type: ignore[arg-type]
+            nn.init.zeros_(layer.bias)
         values, gains = F.conv2d(values, basis, stride=side), own
-    forward[0].bias.sub_(_GREY * forward[0].weight.sum(dim=(1, 2, 3)))  # type: ignore[union-attr]
-    backward[0].bias.fill_(_GREY)  # type: ignore[union-attr]
+    forward[0].bias.sub_(_GREY * forward[0].weight.sum(dim=(1, 2, 3)))
+    backward[0].bias.fill_(_GREY)
     for layer in (*analysis, *synthesis):
         if isinstance(layer, GDN):
             layer.gamma.copy_(layer.gamma_reparam.init(_FIRST_GAMMA * torch.eye(len(layer.gamma))))
@@ -55,8 +59,7 @@ def start_transforms(analysis: nn.Sequential, synthesis: nn.Sequential, images: 
 @torch.no_grad()
 def start_hyperprior(analysis: nn.Sequential, synthesis: nn.Sequential, latents: Tensor, bands: int = 4) -> None:
     """The hyper-latent becomes the size of a few bands of channels at each place, and the scales follow those sizes."""
-    first, *halvings = (layer for layer in analysis if isinstance(layer, nn.Conv2d))
-    last, *doublings = (layer for layer in reversed(synthesis) if not isinstance(layer, nn.ReLU))
+    (first, *halvings), (last, *doublings) = _convolutions(analysis), _convolutions(reversed(synthesis))
     channels, bands = latents.shape[1], min(bands, first.out_channels // 16)
     deviations = latents.square().mean(dim=(0, 2, 3)).sqrt().clamp(min=0.11)
     first.weight.div_((deviations + 1)[:, None, None])

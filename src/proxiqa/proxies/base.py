@@ -53,7 +53,7 @@ class Proxy(nn.Module, ABC):
             raise ProxiqaError(f"proxy.every must be a whole number above 0, not {every}")
         self.every = every
 
-    def make_optimizer(self, weights: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+    def make_optimizer(self, weights: Iterable[Tensor]) -> torch.optim.Optimizer:
         return torch.optim.Adam(weights, lr=self.lr)
 
     @abstractmethod

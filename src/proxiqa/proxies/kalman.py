@@ -47,14 +47,14 @@ class FilteredProxy(Proxy):
         self._doubts += [doubt] * torch.Size(shape).numel()
         return nn.Parameter(spread * torch.randn(1, *shape))
 
-    def make_optimizer(self, weights: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+    def make_optimizer(self, weights: Iterable[Tensor]) -> torch.optim.Optimizer:
         return Kalman(weights, self, torch.tensor(self._doubts))
 
 
 class Kalman(torch.optim.Optimizer):
     """Steps on the proxy's ``evidence``, and not on the weights' ``grad``. Every rank takes in that of all."""
 
-    def __init__(self, weights: Iterable[nn.Parameter], proxy: FilteredProxy, doubts: Tensor) -> None:
+    def __init__(self, weights: Iterable[Tensor], proxy: FilteredProxy, doubts: Tensor) -> None:
         super().__init__(weights, {"lr": proxy.lr})
         self._proxy, self._variances = proxy, doubts.square()
 
