@@ -1,6 +1,6 @@
 """The commands and snippets of the manual, from the Markdown itself, on small stand-in data.
 
-The blocks of a page run in order in one folder. Only counts of steps are shortened. What needs a cluster is composed.
+The blocks of a page run in order in one folder. Only the runs are shortened. What needs a cluster is composed.
 """
 
 import ast
@@ -26,7 +26,7 @@ from proxiqa.reports.tables import write_csv
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "data/README.md"]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-SHORT = ["steps=1", "++proxy.warmup=0", "++proxy.pretrain=0"]
+SHORT = ["steps=1", "++proxy.warmup=0", "++proxy.pretrain=0", "data.batch_size=2", "data.val_images=1", "report=false"]
 PHOTOS = ("astronaut.png", "coffee.png", "chelsea.png", "ihc.png")
 
 

@@ -71,7 +71,7 @@ class Ssim(Metric):
 
     differentiable = True
 
-    def __init__(self, picture_side: int = 512, share: float = 0.6) -> None:
+    def __init__(self, picture_side: int = 512, share: float = 0.5) -> None:
         super().__init__("ssim", (0, 1), min_size=_WINDOW, share=share)
         self.picture_side = picture_side
         self._factor: int | None = None
