@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from proxiqa.io.images import decode, encode, to_pixels, to_tensor
 from proxiqa.proxies.planes import blur, from_opponent, to_opponent
 
-_STEP = 0.3  # a probe's size, as a part of the error
+_STEP, _LOCAL_STEP = 0.3, 0.5  # a probe's size, as a part of the error
 
 
 def jpeg(images: Tensor, quality: int) -> Tensor:
@@ -75,4 +75,4 @@ def probe(
     if apart:
         luma = torch.rand(len(step), 1, 1, 1, generator=random).to(unit.device, non_blocking=True) < 0.5
         unit = unit * torch.cat([luma, ~luma, ~luma], dim=1)
-    return (distorted + from_opponent(step * (_STEP * unit / size(step)))).clamp(0, 1)
+    return (distorted + from_opponent(step * ((_LOCAL_STEP if local else _STEP) * unit / size(step)))).clamp(0, 1)

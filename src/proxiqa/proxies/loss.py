@@ -143,8 +143,9 @@ class ProxyLoss(nn.Module):
                 distorted = classical(reference, random)
             estimates = reference.new_zeros(len(reference)) if estimates is None else estimates.detach()
             pairs = Pairs(reference.clone(), distorted.nan_to_num(0.0), estimates.nan_to_num(0.0))
-            due = self.warming_up or not self.updates % self.proxy.every
-            self.labeller.submit(teaching.with_extras(self.proxy, pairs, random, due) if self.learning else pairs)
+            self.labeller.submit(
+                teaching.with_extras(self.proxy, pairs, random, self.updates) if self.learning else pairs
+            )
             self.updates += 1
 
     def collect(self, *, drain: bool = False) -> Lesson | None:

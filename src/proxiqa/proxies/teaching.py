@@ -16,17 +16,19 @@ _LARGE_MISS, _LARGE_SLOPE_MISS = 0.05, 0.02
 _DAMAGE_LIMITS = (-5.0, 50.0)  # keeps an infinite score, such as the PSNR of an identical pair, usable as a label
 
 
-def with_extras(proxy: Proxy, pairs: Pairs, random: Generator, due: bool = True) -> Pairs:
-    """The pairs to label: with the probes, if they are ``due``, and the identical pair that ``proxy`` asks for."""
-    probes = min(proxy.probes, len(pairs.reference))
+def with_extras(proxy: Proxy, pairs: Pairs, random: Generator, updates: int) -> Pairs:
+    """The pairs to label after so many ``updates``: with the probes and the identical pair that ``proxy`` asks for."""
+    early, filtered = updates < proxy.pretrain + proxy.warmup, isinstance(proxy, FilteredProxy)
+    # The filter is limited by its labels, and in the warm-up they hold up no training step.
+    probes = min(proxy.probes * (2 if early and filtered else 1), len(pairs.reference))
     # With probes only the probed pairs are labelled: a slope teaches more than another score does.
     reference, distorted, estimates = (each[: probes or None] for each in pairs[:3])  # type: ignore[index]
-    if probes and not due:
+    if probes and not early and updates % proxy.every:
         return Pairs(reference, distorted, estimates)
     references, versions = [reference], [distorted]
     if probes:
         references.append(reference)
-        versions.append(probe(reference, distorted, proxy.robust, random, isinstance(proxy, FilteredProxy)))
+        versions.append(probe(reference, distorted, proxy.robust, random, filtered))
     if torch.rand((), generator=random) < proxy.identical:
         references.append(reference[-1:])
         versions.append(reference[-1:])
