@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from support import photo
 
 from proxiqa import load_model
-from proxiqa.codecs.layers import fold
+from proxiqa.codecs.exact import exact_copy
+from proxiqa.codecs.layers import convolve, depthwise, fold
+from proxiqa.codecs.standard.board import Board
 from proxiqa.codecs.standard.lapped import Lapped
 
 
@@ -45,3 +47,11 @@ def test_every_pattern_can_be_reached(model):
 def test_a_flat_picture_keeps_its_colour_at_any_quality(model, colour, quality):
     decoded = model.decode(model.compress(np.full((70, 130, 3), colour, np.uint8), quality)).rgb
     assert np.abs(decoded.astype(int) - colour).max() <= 1
+
+
+@given(rows=st.integers(1, 6), columns=st.integers(1, 6), colour=st.integers(0, 1))
+def test_filtering_one_colour_gives_the_bits_of_filtering_the_board(rows, columns, colour):
+    torch.manual_seed(rows * columns)
+    (layer,), values = exact_copy(torch.nn.Sequential(depthwise(5))), torch.randn(1, rows, columns, 5).double()
+    board = Board(rows, columns, values.device)
+    assert torch.equal(board.filtered(layer, board.split(values), colour), board.split(convolve(layer, values))[colour])

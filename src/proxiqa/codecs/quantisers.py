@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,14 +66,24 @@ class Estimator:
         return torch.stack(self._costs).sum(dim=0)
 
 
+def _chosen(residual: Tensor, level: Tensor) -> Tensor:
+    """``logistic.choose``, asked only about the few values that might not be 0."""
+    values = residual.flatten().numpy()
+    places = np.flatnonzero(np.abs(values) >= 0.5)
+    some, levels = (torch.from_numpy(each[places]).float() for each in (values, level.flatten().numpy()))
+    symbols = np.zeros(len(values), np.int32)
+    symbols[places] = logistic.choose(some, logistic.sharpness(levels)).clamp_(-LIMIT, LIMIT).numpy()
+    return torch.from_numpy(symbols).view(residual.shape)
+
+
 def writing(writer: SymbolWriter, tables: Tables) -> Quantiser:
     def write(
         values: Tensor | None, mean: Tensor, step: Tensor, level: Tensor, plainly: bool = False, sparse: bool = False
     ) -> Tensor:
         assert values is not None
         residual = (values - mean.float()).div_(step.float())
-        symbols = residual.round_() if plainly else logistic.choose(residual, logistic.sharpness(level.float()))
-        symbols, indexes = symbols.clamp_(-LIMIT, LIMIT).int(), logistic.table_index(level)
+        symbols = residual.round_().clamp_(-LIMIT, LIMIT).int() if plainly else _chosen(residual, level)
+        indexes = logistic.table_index(level)
         if sparse:
             lowest = int(indexes.numpy()[symbols.numpy() != 0].min(initial=2**_TABLE_BITS - 1))
             writer.write_uniform([lowest], _TABLE_BITS)

@@ -1,8 +1,8 @@
 """Integer symbols to bytes and back, through integer tables and constriction's range coder."""
 
 import zlib
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import constriction
 import numpy as np
@@ -73,13 +73,25 @@ class Tables(nn.Module):
             self.entries.append((model, int(offset), len(table) - 1))
 
 
-def _runs(indexes: Tensor, tables: Tables) -> tuple[np.ndarray, Iterator[tuple[Any, ...]]]:
-    """The order that groups symbols by table, and each group's place in it. That allows one coder call a table."""
+class _Runs(NamedTuple):
+    """Symbols grouped by their table, which allows one coder call a table."""
+
+    order: np.ndarray
+    #: Each group's place in that order, and its table's entry.
+    each: list[tuple[slice, Any, int, int]]
+    counts: np.ndarray
+    offsets: np.ndarray
+    escapes: np.ndarray
+
+
+def _runs(indexes: Tensor, tables: Tables) -> _Runs:
     flat = indexes.to("cpu", torch.int16).flatten().numpy()
-    order = np.argsort(flat, kind="stable")
+    order = np.argsort(flat.astype(np.uint8) if len(tables.entries) <= 256 else flat, kind="stable")
     counts = np.bincount(flat)
-    ends = counts.cumsum()
-    return order, ((slice(ends[i] - counts[i], ends[i]), *tables.entries[i]) for i in np.flatnonzero(counts))
+    used = np.flatnonzero(counts)
+    places = map(slice, (counts.cumsum() - counts)[used].tolist(), counts.cumsum()[used].tolist())
+    each = [(place, *tables.entries[index]) for place, index in zip(places, used.tolist())]
+    return _Runs(order, each, counts[used], *(np.array([run[field] for run in each], np.int32) for field in (2, 3)))
 
 
 class _Checked:
@@ -101,15 +113,15 @@ class SymbolWriter(_Checked):
         """Code each symbol, a whole number within ±LIMIT, with the table that ``indexes`` holds at its place."""
         values = symbols.to("cpu", torch.int32).flatten().numpy()
         self.note(values)
-        order, runs = _runs(indexes, tables)
-        values = values[order]
-        for run, model, offset, escape in runs:
-            codes = values[run] - offset
-            outside = (codes < 0) | (codes >= escape)
-            codes[outside] = escape
-            self._coder.encode(codes, model)
-            if outside.any():
-                self.write_uniform(values[run][outside] + 2**15, 16)
+        runs = _runs(indexes, tables)
+        values = values[runs.order]
+        codes, escapes = values - runs.offsets.repeat(runs.counts), runs.escapes.repeat(runs.counts)
+        outside = (codes < 0) | (codes >= escapes)
+        codes, escaping = np.where(outside, escapes, codes), outside.any()
+        for run, model, _, _ in runs.each:
+            self._coder.encode(codes[run], model)
+            if escaping and outside[run].any():
+                self.write_uniform(values[run][outside[run]] + 2**15, 16)
 
     def write_uniform(self, values: Iterable[int], bits: int) -> None:
         self._coder.encode(np.asarray(values, dtype=np.int32), _uniform(2**bits))
@@ -129,15 +141,14 @@ class SymbolReader(_Checked):
 
     def read(self, indexes: Tensor, tables: Tables) -> Tensor:
         """Symbols in the shape of ``indexes``, as int32."""
-        order, runs = _runs(indexes, tables)
-        values = np.empty(len(order), np.int32)
-        for run, model, offset, escape in runs:
-            codes = self._decode(model, run.stop - run.start)
-            outside = codes == escape
-            codes += offset
-            if outside.any():
-                codes[outside] = self.read_uniform(int(outside.sum()), 16) - 2**15
-            values[order[run]] = codes
+        runs = _runs(indexes, tables)
+        grouped, values = np.empty((2, len(runs.order)), np.int32)
+        for run, model, offset, escape in runs.each:
+            codes = grouped[run] = self._decode(model, run.stop - run.start)
+            if codes.max() == escape:
+                outside = codes == escape
+                grouped[run][outside] = self.read_uniform(int(outside.sum()), 16) - 2**15 - offset
+        values[runs.order] = grouped + runs.offsets.repeat(runs.counts)
         self.note(values)
         return torch.from_numpy(values).view(indexes.shape)
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from proxiqa.codecs.context import Spacing, checkerboard
+from proxiqa.codecs.context import Spacing
 from proxiqa.codecs.exact import fixed_value
 from proxiqa.codecs.hyperprior import MEANS, Hyperprior
 from proxiqa.codecs.layers import OPPONENT, Magnitudes, convolve, depthwise, pointwise, slopes, unfold, zeroed
 from proxiqa.codecs.quantisers import Quantiser
+from proxiqa.codecs.standard.board import Board
 from proxiqa.codecs.standard.lapped import Lapped, Matrices
 
 COARSE_SIDE, COARSE_DETAILS = 4, 45
@@ -40,35 +41,6 @@ class Latents(NamedTuple):
     hyper: Tensor | None = None
     coarse: Tensor | None = None
     fine: Tensor | None = None
-
-
-class _Reorder(torch.autograd.Function):
-    """A permutation of positions, whose gradient is the inverse one and not a slow sum."""
-
-    @staticmethod
-    def forward(context: torch.autograd.function.FunctionCtx, values: Tensor, order: Tensor, inverse: Tensor) -> Tensor:
-        context.save_for_backward(inverse)
-        return values.index_select(1, order)
-
-    @staticmethod
-    def backward(context: torch.autograd.function.FunctionCtx, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
-        return gradient.contiguous().index_select(1, *context.saved_tensors), None, None  # type: ignore[attr-defined]
-
-
-class _Board:
-    """Between N×H×W×C values and the two colours of their checkerboard, each N×P×C."""
-
-    def __init__(self, height: int, width: int, device: torch.device) -> None:
-        order = checkerboard(height, width, device)
-        self.size, self.half = (height, width), len(order[0])
-        self.order = torch.cat(order)
-        self.inverse = self.order.argsort()
-
-    def split(self, values: Tensor) -> list[Tensor]:
-        return list(_Reorder.apply(values.flatten(1, 2), self.order, self.inverse).tensor_split([self.half], dim=1))
-
-    def join(self, colours: Sequence[Tensor]) -> Tensor:
-        return _Reorder.apply(torch.cat(list(colours), dim=1), self.inverse, self.order).unflatten(1, self.size)
 
 
 class _Pass(nn.Module):
@@ -110,7 +82,7 @@ class Walk(nn.Module):
 
         A mean is predicted only where the colours are ``uneven``, so a flat area stays exactly flat.
         """
-        board, precision = _Board(state.shape[1], state.shape[2], state.device), steps.dtype
+        board, precision = Board(state.shape[1], state.shape[2], state.device), steps.dtype
         states = board.split(state + (self.tone * tone)[:, None].to(state.dtype))
         gates = board.split(uneven.to(precision) / 4)
         groups = [None] * len(self.sizes) if wanted is None else wanted.split(self.sizes, dim=3)
@@ -122,7 +94,7 @@ class Walk(nn.Module):
         for group, step, level in known:
             for colour, values in enumerate([None, None] if group is None else board.split(group)):
                 own: _Pass = next(passes)  # type: ignore[assignment]
-                local = states[colour] + own.think(board.split(convolve(own.spatial, board.join(states)))[colour])
+                local = states[colour] + own.think(board.filtered(own.spatial, states, colour))
                 mean, change = own.head(local).to(precision).chunk(2, dim=2)
                 mean = mean * gates[colour]
                 widening, factor = self.spacing(own.spacing(local).to(precision))
