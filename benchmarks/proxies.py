@@ -4,6 +4,7 @@
 
 For each metric `lite-mse` is fine-tuned twice for the same 400 steps: through the proxy, which gets only scores, and
 through the metric's own gradient. Both are measured against `lite-mse` from real files. Finished runs are not repeated.
+`cvvdp` needs its extra.
 """
 
 import argparse
@@ -24,7 +25,7 @@ from proxiqa.io.images import find_images
 from proxiqa.proxies.selection import DEFAULT_PROXY
 from proxiqa.reports.tables import markdown
 
-METRICS = "vmaf,vmaf_neg,ssim,msssim,nlpd,xpsnr,ssimulacra2,vmaf_v1"
+METRICS = "vmaf,vmaf_neg,ssim,msssim,nlpd,xpsnr,ssimulacra2,gfm,cvvdp,vmaf_v1"
 QUALITIES = (0, 25, 50, 75, 100)
 
 

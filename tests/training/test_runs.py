@@ -32,6 +32,11 @@ def test_a_vmaf_run_learns_and_fills_its_folder(train, tmp_path):
     assert checkpoint(run)["global_step"] == 30
 
 
+def test_the_proxys_loss_is_logged_though_it_learns_in_other_steps(train, tmp_path):
+    train("metric=ssim", "proxy.warmup=0", "steps=6", "log_every=2")
+    assert len(set(column(tmp_path / "run", "train/proxy_loss"))) == 3
+
+
 @pytest.mark.parametrize(
     "overrides",
     [

@@ -132,7 +132,7 @@ class VmafV1(LibvmafMetric):
 
     _LONG_SIDE = 216
 
-    def __init__(self, share: float = 0.6) -> None:
+    def __init__(self, share: float = 0.9) -> None:
         super().__init__("vmaf_v1", (0, 100), min_size=80, share=share)
         self.key = self.name
         self.model = _still_model("vmaf_v1.0.16_3d0h", self.key)

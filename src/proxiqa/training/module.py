@@ -40,6 +40,7 @@ class ProxIQA(lightning.LightningModule):
         self.step = step
         self.health = Health()
         self._code = codec.compiled() if settings.compile else codec.forward
+        self._proxy_loss: Tensor | None = None  # the latest, since a proxy may not learn in a step that is logged
 
     def configure_optimizers(self) -> list[Optimizer]:
         optimizers = [build_optimizer(self.settings.optimizer, self.codec, self.trainer.precision == "bf16-mixed")]
@@ -67,7 +68,9 @@ class ProxIQA(lightning.LightningModule):
             if self.loss.learning and self.loss.teaches(lesson):
                 proxy_loss = self.loss.misfit(lesson)
                 self._descend(1, proxy_loss)
-                self._log(proxy_loss=proxy_loss)
+                self._proxy_loss = proxy_loss.detach()
+        if self._proxy_loss is not None:
+            self._log(proxy_loss=self._proxy_loss)
 
     def warm_up(self, between: Callable[[], None]) -> None:
         """Teach a new proxy on the untouched codec, before the codec starts to rely on it."""
