@@ -8,11 +8,9 @@ declare -A controls=(
   [seed-2]="experiment=lite-vmaf seed=2"
   [stats]="experiment=lite-vmaf metric=vmaf"
   [direct]="experiment=lite-vmaf metric=vmaf proxy=direct"
-  [paper]="experiment=lite-vmaf metric=vmaf proxy=paper"
+  [published]="experiment=lite-vmaf metric=vmaf proxy=published"
   [frozen]="experiment=lite-vmaf metric=vmaf proxy=frozen"
   [luma]="experiment=lite-mse metric=mse_luma share=0.7 steps=1000"
-  [ssim]="experiment=lite-vmaf metric=ssim"
-  [msssim]="experiment=lite-vmaf metric=msssim"
 )
 kodak=$1
 shift
