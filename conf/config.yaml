@@ -45,6 +45,7 @@ val_every: 1000
 checkpoint_every: 100
 compile: false  # torch.compile the codec, which pays off in long runs
 report: true  # at the end of a run and of a sweep, compare real files of the validation images with JPEG or with the start
+test_root: null  # a folder on which a sweep's curves are measured, in place of the validation images
 
 hydra:  # proxiqa makes the run folder itself, and on rank 0 only
   output_subdir: null

@@ -3,7 +3,7 @@ import torch
 import yaml
 from compressai.models import ScaleHyperprior
 from compressai.zoo import image as zoo
-from support import checkpoint, column, photo, rows
+from support import checkpoint, column, photo, rows, save
 
 from proxiqa import load_model
 from proxiqa.io.images import to_tensor
@@ -32,6 +32,22 @@ def test_a_sweep_ends_with_its_curves_against_jpeg_and_against_mse(train, tmp_pa
     }
     assert all(f"{abs(float(row['bd_rate'])):.1f}" in said for row in measured)
     assert (tmp_path / said.partition("plot:")[2].split()[0]).stat().st_size
+
+
+def test_the_small_reproduction_fine_tunes_each_rates_ancestor_and_ends_on_the_test_images(train, tmp_path):
+    save(tmp_path / "test/only.png", photo(96, 64))
+    curves = "experiment/paper-small=bls-ancestor,bls-mse,bls-ssim"
+    words = ["experiment=paper-small", curves, "lmbda=0.002,0.02", "codec.channels=24", "data=sample", "steps=1"]
+    words += ["++proxy.warmup=0", "data.val_images=0"]
+    assert train("metric=mse", f"test_root={tmp_path / 'none'}", check=False).refused("test_root", "none")
+    words += [f"test_root={tmp_path / 'test'}"]
+    train(*words, codec=None)
+    config = yaml.safe_load((tmp_path / "run/bls-ssim-0.02/config.yaml").read_text())
+    assert config["init"] == str(tmp_path / "run/bls-ancestor-0.02") and config["lmbda"] == 0.02
+    said = train(*words, curves.replace("bls-ancestor,", ""), "report=true", codec=None).out
+    assert len(list(tmp_path.glob("run/*/model.safetensors"))) == 6
+    assert "against bls for mse" in said
+    assert {row["image"] for row in rows(tmp_path / "run/evaluation/points.csv")} == {"only.png"}
 
 
 @pytest.fixture

@@ -9,15 +9,17 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from proxiqa.errors import ProxiqaError
 from proxiqa.evaluation.anchors import load_anchor
 from proxiqa.evaluation.cache import Cache
 from proxiqa.evaluation.coders import Learned
 from proxiqa.evaluation.evaluate import Evaluation, evaluate
-from proxiqa.io.images import read_picture
+from proxiqa.io.images import find_images, read_picture
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.selection import available_metrics, score_pixels
 from proxiqa.reports.tables import plain
 from proxiqa.training.run_folder import RunFolder
+from proxiqa.training.settings import Settings
 
 _QUALITIES = (20, 50, 80)
 
@@ -27,6 +29,14 @@ def reported_metrics(trained_for: Sequence[Metric]) -> list[Metric]:
     named = {metric.name: metric for metric in trained_for if metric.name != "mse"}
     others = [*(["vmaf_neg", "vmaf_v1"] if any(name.startswith("vmaf") for name in named) else []), "psnr"]
     return [*named.values(), *(other for other in available_metrics(",".join(others)) if other.name not in named)]
+
+
+def images_to_test(settings: Settings) -> list[Path]:
+    """Those of ``test_root``, if it is set."""
+    try:
+        return find_images(Path(settings.test_root).expanduser()) if settings.test_root else []
+    except ProxiqaError as error:
+        raise ProxiqaError(f"test_root: {error}; name another, or null for the validation images") from error
 
 
 def compare_with_start(folder: RunFolder, start: str, metric: Metric, images: Sequence[Path]) -> Evaluation:

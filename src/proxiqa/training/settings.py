@@ -118,10 +118,11 @@ class Settings:
     logger: Part
     #: For each step at which a resume changed how the codec is trained, the values that held until then.
     earlier: Part = Part()
+    test_root: str | None = None
 
     @classmethod
     def read(cls, config: Mapping[str, Any]) -> "Settings":
-        settings = _read(cls, "", {"earlier": {}, **config})
+        settings = _read(cls, "", {"earlier": {}, "test_root": None, **config})
         for section, name, kind in (
             ("data", "crop", int | None),
             ("data", "batch_size", int),

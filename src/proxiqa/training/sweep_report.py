@@ -18,7 +18,7 @@ from proxiqa.evaluation.results import Results
 from proxiqa.io.files import write_text
 from proxiqa.metrics.base import Metric
 from proxiqa.reports.tables import markdown, plain
-from proxiqa.training.comparison import reported_metrics
+from proxiqa.training.comparison import images_to_test, reported_metrics
 from proxiqa.training.launch import outside_rank
 from proxiqa.training.parts import make
 from proxiqa.training.resuming import FREE, within
@@ -99,7 +99,8 @@ def _curves(runs: list[_Run]) -> dict[str, list[_Run]]:
 
 def _report(folder: Path, curves: dict[str, list[_Run]]) -> None:
     firsts = {name: runs[0] for name, runs in curves.items()}
-    images = make("data", next(iter(firsts.values())).settings.data, ImageData).validation_files
+    settings = next(iter(firsts.values())).settings
+    images = images_to_test(settings) or make("data", settings.data, ImageData).validation_files
     if not images:
         raise ProxiqaError("it has no validation images")
     coders = [Learned(name, [str(run.folder.path) for run in runs]) for name, runs in curves.items()]

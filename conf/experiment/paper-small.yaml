@@ -1,0 +1,29 @@
+# @package _global_
+# The paper's Kodak table in about eight core-hours: an MSE ancestor for each codec and λ, then equal fine-tunes of it.
+defaults:
+  - _self_
+  - /experiment/paper-small: bls-ancestor
+  - override /data: open
+
+run_dir: lightning_logs/paper-small
+resume: auto
+test_root: data/kodak
+init: ${run_dir}/${hydra:runtime.choices.codec}-ancestor-${lmbda}
+lmbda: 0.01
+steps: 400
+seed: 1
+data:
+  drawn: 0
+  val_images: 2
+log_every: 20
+
+hydra:
+  mode: MULTIRUN
+  sweep:
+    subdir: ${hydra:runtime.choices.experiment/paper-small}-${lmbda}
+  sweeper:
+    params:
+      lmbda: 0.0008,0.0025,0.008,0.025
+      experiment/paper-small: >-
+        bls-ancestor, bls-mse, bls-ssim, bls-msssim, bls-vmaf, bls-ssim-paper, bls-msssim-paper, bls-vmaf-paper,
+        bmshj-ancestor, bmshj-mse, bmshj-vmaf, bmshj-vmaf-paper

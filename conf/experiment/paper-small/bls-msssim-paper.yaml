@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /codec: bls
+  - override /metric: msssim
+  - override /proxy: paper

@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /codec: bls
+  - override /metric: vmaf
+  - override /proxy: paper

@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /codec: bls
+  - override /metric: vmaf

@@ -1,0 +1,9 @@
+# @package _global_
+defaults:
+  - override /codec: bmshj
+  - override /metric: vmaf
+  - override /proxy: paper
+
+codec:
+  channels: 128
+  latent_channels: 192
