@@ -78,7 +78,7 @@ def run_command(cli, words, folder):
         cli("train", *words[words.index("train.py") + 1 :], "--cfg", "job", check=True)
     elif words[0] == "make":
         recipe = subprocess.run(
-            [*words, "--dry-run", "--no-print-directory"], cwd=ROOT, capture_output=True, text=True, check=True
+            [*words, "ARGS=", "--dry-run", "--no-print-directory"], cwd=ROOT, capture_output=True, text=True, check=True
         ).stdout
         if words[1] == "train":
             run_command(cli, ["python", *shlex.split(recipe.splitlines()[-1])[1:]], folder)

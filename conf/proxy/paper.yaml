@@ -1,5 +1,5 @@
 # The published network, with the aids that a short run needs. proxy=published trains it as its authors did.
 _target_: proxiqa.proxies.paper.AidedPaperProxy
-lr: 3e-4
+lr: 6e-4
 warmup: 150
 identical: 0.0

@@ -195,7 +195,8 @@ def test_a_mistake_gets_one_line_and_no_folder(train, tmp_path, overrides, words
 def test_every_experiment_composes(cli):
     for path in (ROOT / "conf/experiment").glob("*.yaml"):
         config = yaml.safe_load(cli("train", f"experiment={path.stem}", "--cfg", "job", check=True).out)
-        assert config["steps"] == yaml.safe_load(path.read_text()).get("steps", config["steps"])
+        own = yaml.safe_load(path.read_text())
+        assert all(config[key] == own[key] for key in own.keys() & {"run_dir", "log_every", "share", "alpha"})
 
 
 def test_the_papers_experiment_sweeps_eight_rates(cli):

@@ -90,7 +90,7 @@ def _runs(indexes: Tensor, tables: Tables) -> _Runs:
     counts = np.bincount(flat)
     used = np.flatnonzero(counts)
     places = map(slice, (counts.cumsum() - counts)[used].tolist(), counts.cumsum()[used].tolist())
-    each = [(place, *tables.entries[index]) for place, index in zip(places, used.tolist())]
+    each: list[Any] = [(place, *tables.entries[index]) for place, index in zip(places, used.tolist())]
     return _Runs(order, each, counts[used], *(np.array([run[field] for run in each], np.int32) for field in (2, 3)))
 
 

@@ -42,5 +42,5 @@ class PaperProxy(Proxy):
 class AidedPaperProxy(PaperProxy):
     """The same network with what it needs to learn in hundreds of steps: the head start, and probes."""
 
-    def __init__(self, crop: int = 128, head_start: bool = True, probes: int = 4, **training: Any) -> None:
+    def __init__(self, crop: int = 128, head_start: bool = True, probes: int = 8, **training: Any) -> None:
         super().__init__(crop, head_start, probes=probes, **training)

@@ -1,4 +1,4 @@
-const PAUSE = 300; // milliseconds, so that a double click does not answer a trial unseen
+const PAUSE = 300; // milliseconds, so that no trial is answered unseen
 let pause = null;
 
 const method = {
@@ -18,7 +18,7 @@ const method = {
   },
 };
 
-for (const side of ["left", "right"]) byId(`choose-${side}`).onclick = () => answer(side);
+for (const side of ["left", "right"]) byId(`choose-${side}`).onclick = (event) => event.detail > 1 || answer(side); // a double click is one answer
 
 window.onkeydown = (event) => {
   const side = { ArrowLeft: "left", ArrowRight: "right" }[event.key];
