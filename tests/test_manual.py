@@ -26,7 +26,8 @@ from proxiqa.reports.tables import write_csv
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "data/README.md"]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-SHORT = ["steps=1", "++proxy.warmup=0", "++proxy.pretrain=0", "data.batch_size=2", "data.val_images=1", "report=false"]
+SHORT = ["steps=1", "++proxy.warmup=0", "++proxy.pretrain=0", "data.batch_size=2", "data.val_images=1"]
+SHORT += ["report=false", "compile=false"]
 PHOTOS = ("astronaut.png", "coffee.png", "chelsea.png", "ihc.png")
 
 

@@ -220,3 +220,20 @@ def test_a_rare_nan_label_is_dropped_and_counted(train, tmp_path, monkeypatch):
     assert all(
         map(math.isfinite, column(tmp_path / "run", "train/proxy_loss") + column(tmp_path / "run", "train/true_mean"))
     )
+
+
+@pytest.mark.parametrize("codec", ["lite", "standard"])
+def test_a_traced_codec_takes_the_same_steps(train, tmp_path, codec):
+    traced = []
+
+    def backend(graph, inputs):  # in place of the C++ compiler, which takes minutes
+        traced.append(graph)
+        return graph.forward
+
+    with torch.compiler.set_stance(force_backend=backend):
+        for name in ("false", "true"):
+            train("metric=mse", "steps=2", f"compile={name}", codec=codec, name=name)
+    plain, compiled = (
+        [row["train/loss"] for row in rows(tmp_path / name / "metrics.csv")] for name in ("false", "true")
+    )
+    assert traced and list(map(float, compiled)) == pytest.approx(list(map(float, plain)), rel=1e-4)
