@@ -7,12 +7,11 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch.utils.flop_counter import FlopCounterMode
 
 from proxiqa import Model, load_model
-from proxiqa.io.images import read_picture
+from proxiqa.io.images import find_images, read_picture
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.selection import load_metrics, score_pixels
 
@@ -74,10 +73,10 @@ parser.add_argument("--metric", default="psnr", help="metrics in which higher is
 parser.add_argument("--qualities", type=int, default=21)
 options = parser.parse_args()
 grid = np.linspace(0, 100, options.qualities)
-with torch.no_grad():
-    for argument in options.models:
-        print(argument)
-        loaded = load_model(argument)
-        hard_patterns(loaded, grid)
-        decoder_work(loaded)
-        curves(loaded, sorted(options.images.glob("*.png")), load_metrics(options.metric), grid)
+photos, chosen = find_images(options.images), load_metrics(options.metric)
+for argument in options.models:
+    print(argument)
+    loaded = load_model(argument)
+    hard_patterns(loaded, grid)
+    decoder_work(loaded)
+    curves(loaded, photos, chosen, grid)

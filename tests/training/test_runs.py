@@ -233,7 +233,5 @@ def test_a_traced_codec_takes_the_same_steps(train, tmp_path, codec):
     with torch.compiler.set_stance(force_backend=backend):
         for name in ("false", "true"):
             train("metric=mse", "steps=2", f"compile={name}", codec=codec, name=name)
-    plain, compiled = (
-        [row["train/loss"] for row in rows(tmp_path / name / "metrics.csv")] for name in ("false", "true")
-    )
-    assert traced and list(map(float, compiled)) == pytest.approx(list(map(float, plain)), rel=1e-4)
+    plain, compiled = (column(tmp_path / name, "train/loss") for name in ("false", "true"))
+    assert traced and len(plain) == 2 and compiled == pytest.approx(plain, rel=1e-4)
