@@ -39,7 +39,7 @@ def test_model_and_pxq_version_1(stored, tmp_path, monkeypatch, codec):
     assert_decodes_as_before(tmp_path / "a.png", f"pxq-1-{codec}")
 
 
-@pytest.mark.parametrize("name", ["lite-mse", "lite-vmaf", "lite-vmaf-v1"])
+@pytest.mark.parametrize("name", ["lite-mse", "lite-vmaf", "lite-vmaf-v1", "standard-mse"])
 def test_pxq_version_1_of_a_shipped_model(cli, tmp_path, name):
     cli("decompress", FIXTURES / f"pxq-1-{name}.pxq", tmp_path / "a.png", check=True)
     assert_decodes_as_before(tmp_path / "a.png", f"pxq-1-{name}")

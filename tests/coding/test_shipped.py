@@ -9,9 +9,10 @@ from support import photo, save
 from proxiqa import load_metric, load_model
 from proxiqa.coding.model_file import read_info
 from proxiqa.coding.shipped import shipped_models
+from proxiqa.evaluation.anchors import ANCHORS
 from proxiqa.io.images import to_tensor
 
-NAMES = ["lite-mse", "lite-vmaf", "lite-vmaf-v1"]
+NAMES = ["lite-mse", "lite-vmaf", "lite-vmaf-v1", "standard-mse"]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -41,3 +42,11 @@ def test_each_model_wins_by_its_own_metric_at_equal_rate(name, metric):
 
     (tuned, tuned_psnr), (plain, plain_psnr) = scores(load_model(name)), scores(load_model("lite-mse"))
     assert tuned > plain and tuned_psnr < plain_psnr
+
+
+def test_standard_mse_needs_fewer_bytes_than_avif_for_its_psnr():
+    rgb, model = photo(), load_model("standard-mse")
+    avif = ANCHORS["avif"].encode(rgb, 35)
+    ours = model.decode(model.compress(rgb, bpp=8 * len(avif) / 256**2)).rgb
+    theirs = ANCHORS["avif"].decode(avif, 35, 256, 256)
+    assert np.square(ours - rgb.astype(float)).mean() < np.square(theirs - rgb.astype(float)).mean()
