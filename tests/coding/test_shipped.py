@@ -50,3 +50,9 @@ def test_standard_mse_needs_fewer_bytes_than_avif_for_its_psnr():
     ours = model.decode(model.compress(rgb, bpp=8 * len(avif) / 256**2)).rgb
     theirs = ANCHORS["avif"].decode(avif, 35, 256, 256)
     assert np.square(ours - rgb.astype(float)).mean() < np.square(theirs - rgb.astype(float)).mean()
+
+
+@pytest.mark.parametrize("codec", ["lite", "standard"])
+def test_a_run_starts_from_its_architectures_mse_model(train, tmp_path, codec):
+    train(f"codec={codec}", "metric=mse", "steps=1", "data.val_images=0", codec=None)
+    assert read_info(tmp_path / "run/model.safetensors").config["init"] == f"{codec}-mse"
