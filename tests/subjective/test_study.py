@@ -116,7 +116,8 @@ def test_observers_compare_in_a_browser_and_the_answers_are_scaled(cli, study, p
         if trial == 6:
             page.reload()
             assert page.get_attribute("#left", "src") == left
-            page.dblclick(f"#choose-{side}")
+            box = page.wait_for_selector(f"#choose-{side}:enabled").bounding_box()
+            page.mouse.dblclick(box["x"] + 9, box["y"] + 9)  # page.dblclick may retry, which would be a second answer
         else:
             page.keyboard.press(f"Arrow{side.title()}")
     with page.expect_download() as download:
