@@ -12,7 +12,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-steps: 300  # batches
+steps: ${usual_steps:${init},${codec}}  # batches: 300, or 500 for bls and bmshj from scratch
 seed: 0
 # A fixed-rate codec's weight of distortion: loss = bpp + lmbda * (MSE in 8-bit units). 0.01, unless init brings its own.
 lmbda: ${pretrained_lmbda:${init},0.01}

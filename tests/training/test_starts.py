@@ -6,6 +6,7 @@ from compressai.zoo import image as zoo
 from support import checkpoint, column, photo, rows, save
 
 from proxiqa import load_model
+from proxiqa.codecs import balle
 from proxiqa.io.images import to_tensor
 
 
@@ -20,6 +21,45 @@ def test_the_papers_codecs_start_as_working_ones_with_the_same_weights_names(tra
 
     train(f"init={tmp_path}/run", "metric=mse", "steps=1", codec=None, name="more")
     assert yaml.safe_load((tmp_path / "more/config.yaml").read_text())["codec"]["start"] == "transform"
+
+
+@pytest.mark.parametrize("codec", ["bls", "bmshj"])
+def test_spare_channels_rest_at_first_without_changing_the_picture(train, cli, tmp_path, monkeypatch, codec):
+    def spare_outputs():
+        last = load_model(tmp_path / "run").codec.network.g_s[-1]
+        return last.weight[64:].abs().sum()
+
+    monkeypatch.setattr(balle, "_NARROW_STEPS", 3)
+    train(f"codec={codec}", "codec.channels=72", "metric=mse", "steps=2", "data.val_images=0", codec=None)
+    assert spare_outputs() == 0
+    model, images, quality = load_model(tmp_path / "run").codec, to_tensor(photo(64, 64)), torch.zeros(1)
+    whole = model.synthesise(model.analyse(images, quality), quality)
+    model.start = "transform"
+    model.on_training_start(2)
+    assert torch.allclose(model.synthesise(model.analyse(images, quality), quality), whole, atol=1e-5)
+    cli("train", f"resume={tmp_path}/run", "steps=5", check=True)
+    assert spare_outputs() > 0
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (1, 3), (2, 4)])
+def test_the_hyperprior_trains_on_a_batch_as_on_the_picture_that_it_was_cut_from(rows, columns):
+    torch.manual_seed(0)
+    codec, quality = balle.Bmshj(16), torch.zeros(1)
+    codec.start = "transform"
+    codec.aim(to_tensor(photo()), 0.01)
+    latent = codec.analyse(to_tensor(photo(64 * columns, 64 * rows)), quality)
+    crops = torch.cat([crop for row in latent.split(4, dim=2) for crop in row.split(4, dim=3)])
+    in_training = codec.train().quantise(crops, quality)[1]
+    assert len(in_training) == rows * columns
+    assert in_training.sum().item() == pytest.approx(codec.eval().quantise(latent, quality)[1].item(), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("words", "steps"),
+    [("", 300), ("codec=bls", 500), ("codec=bls codec.start=random", 300), ("codec=bmshj init=some/run", 300)],
+)
+def test_only_a_transform_start_takes_more_steps_by_default(cli, words, steps):
+    assert cli("train", *words.split(), "--cfg", "job", "--resolve", check=True).out.startswith(f"steps: {steps}\n")
 
 
 def test_a_sweep_ends_with_its_curves_against_jpeg_and_against_mse(train, tmp_path):

@@ -15,11 +15,13 @@ from torch import Tensor, nn
 from proxiqa.codecs.base import Recipe
 from proxiqa.codecs.compressai_base import CompressAIBase, likelihood_bits
 from proxiqa.codecs.exact import exact_copy, fixed_weight
+from proxiqa.codecs.spare import SpareChannels
 from proxiqa.codecs.symbols import LIMIT, SymbolReader, SymbolWriter, Tables
 from proxiqa.codecs.transform_start import fit_prior, quantiser_step, start_hyperprior, start_transforms
 
 _REACH = 2048  # tables are cut from the symbols within ±_REACH
-_FROM_TRANSFORM = Recipe("soap", lr=1e-2, fine_tune_lr=5e-3, warmup=20, slow_pace=0.05)
+_FROM_TRANSFORM = Recipe("soap", lr=3e-2, fine_tune_lr=5e-3, warmup=20, slow_pace=0.05)
+_NARROW_STEPS = 500  # so early, the spare channels would add only noise and work
 _PRIOR_ROUNDS, _PRIOR_POSITIONS = 40, 512
 _SCALES = torch.logspace(math.log10(0.11), math.log10(256), 96, dtype=torch.float64)
 
@@ -33,6 +35,15 @@ def _really_rounded(
     with torch.enable_grad():
         (slope,) = torch.autograd.grad(likelihood(noisy).log().sum(), noisy)
     return rounded + (values - exact), likelihood(rounded) * (1 + slope * (values - exact))
+
+
+def _mosaic(crops: Tensor, rows: int) -> Tensor:
+    """N crops side by side as one picture of ``rows`` rows."""
+    return torch.cat([torch.cat(row.unbind(), dim=2) for row in crops.chunk(rows)], dim=1)[None]
+
+
+def _crops(mosaic: Tensor, rows: int, count: int) -> Tensor:
+    return torch.cat([each for row in mosaic.chunk(rows, dim=2) for each in row.chunk(count // rows, dim=3)])
 
 
 class _ChannelTables(Tables):
@@ -65,6 +76,7 @@ class _Balle(CompressAIBase):
     def __init__(self, network: nn.Module, **arguments: Any) -> None:
         super().__init__(network, **arguments)
         self.channel_tables = _ChannelTables()
+        self._spare, self._narrow = SpareChannels(self.network.g_a, self.network.g_s), False
 
     @property
     def recipe(self) -> Recipe:  # type: ignore[override]
@@ -80,10 +92,29 @@ class _Balle(CompressAIBase):
         rows, columns = (-length % self.alignment for length in images.shape[2:])
         images = F.pad(images, (0, columns, 0, rows), mode="replicate")
         start_transforms(self.network.g_a, self.network.g_s, images, quantiser_step(lmbda))
+        self._spare.silence()
         with torch.no_grad():
-            values = self._start_entropy_model(torch.cat([self.network.g_a(each) for each in images.split(8)])).round()
+            latents = torch.cat([self._spare.run_without(self.network.g_a, each) for each in images.split(8)])
+            values = self._start_entropy_model(latents).round()
         prior, parts = self.network.entropy_bottleneck, values.split(max(_PRIOR_POSITIONS // values[0, 0].numel(), 1))
         fit_prior(prior.parameters(), lambda number: -prior(parts[number % len(parts)], False)[1].log(), _PRIOR_ROUNDS)
+
+    def on_training_start(self, step: int) -> None:
+        self._narrow = self.start == "transform" and step < _NARROW_STEPS and self._spare.silent()
+
+    def on_training_step(self, step: int) -> None:
+        if self._narrow:
+            self._spare.silence()  # SOAP turns its steps, so rounding can move a weight that has no gradient
+            self._narrow = step < _NARROW_STEPS
+
+    def analyse(self, images: Tensor, quality: Tensor) -> Tensor:
+        return self._transform(self.network.g_a, images)
+
+    def synthesise(self, latent: Tensor, quality: Tensor) -> Tensor:
+        return self._transform(self.network.g_s, latent)
+
+    def _transform(self, layers: nn.Sequential, values: Tensor) -> Tensor:
+        return self._spare.run_without(layers, values) if self._narrow else layers(values)
 
     def _start_entropy_model(self, latents: Tensor) -> Tensor:
         """Returns what the factorized prior codes."""
@@ -161,8 +192,11 @@ class Bmshj(_Balle):
             return super().quantise(latent, quality)
         with torch.autocast(latent.device.type, enabled=False):
             latent, gaussian = latent.float(), self.network.gaussian_conditional
-            hyper, of_hyper = self._by_prior(self.network.h_a(latent.abs()))
-            scales = self.network.h_s(hyper)
+            # A crop's hyper-latent is all border. Networks that saw only such would give a whole picture wild scales.
+            count = len(latent)
+            rows = max(each for each in range(1, math.isqrt(count) + 1) if count % each == 0)
+            hyper, of_hyper = self._by_prior(self.network.h_a(_mosaic(latent.abs(), rows)))
+            scales, of_hyper = (_crops(each, rows, count) for each in (self.network.h_s(hyper), of_hyper))
             rounded, of_latent = _really_rounded(
                 latent, 0, lambda values: gaussian.likelihood_lower_bound(gaussian._likelihood(values, scales))
             )

@@ -103,6 +103,12 @@ class Codec(nn.Module, ABC):
     def aim(self, images: Tensor, lmbda: float) -> None:
         """Make fresh weights a transform codec for this λ, if ``start`` asks for that."""
 
+    def on_training_start(self, step: int) -> None:
+        """Training is about to start or go on with these weights, after so many steps."""
+
+    def on_training_step(self, step: int) -> None:
+        """The optimiser has taken this step."""
+
     def update(self) -> None:
         """Bring the entropy tables in line with the weights. It is called before validation and before export."""
 

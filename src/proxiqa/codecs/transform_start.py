@@ -10,6 +10,7 @@ from compressai.layers import GDN
 from torch import Tensor, nn
 
 _GREY = 0.45
+_OPPONENT = torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]])
 _LEAST_DEVIATION = 0.02  # weaker channels are scaled like this one
 _FIRST_GAMMA = 1e-4
 _SIZE_GAIN = 2.0  # steps of the hyper-latent for a band of the usual size
@@ -24,23 +25,49 @@ def _convolutions(layers: Iterable[nn.Module]) -> list[Any]:
     return [layer for layer in layers if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d)]
 
 
+def _cosines(side: int) -> Tensor:
+    """The orthonormal DCT of side×side blocks in opponent colours, as patterns of RGB pixels."""
+    places = torch.arange(side)
+    waves = F.normalize(torch.cos(math.pi * places[:, None] * (places + 0.5) / side))
+    return torch.kron(F.normalize(_OPPONENT), torch.kron(waves, waves)).view(-1, 3, side, side)
+
+
+def _strongest_cosines(values: Tensor, patterns: Tensor, stride: int, count: int) -> Tensor:
+    """Orthonormal filters that turn ``values``, the weights of small ``patterns``, into the DCT of larger blocks.
+
+    A PCA of the sample would mix cosines of like strength, which makes the code less sparse.
+    """
+    side = patterns.shape[2]
+    filters = F.conv2d(_cosines(side * stride).to(values), patterns, stride=side)
+    order = F.conv2d(values, filters, stride=stride).square().mean(dim=(0, 2, 3)).argsort(descending=True, stable=True)
+    # A narrow layer has dropped some patterns, and what is left of the cosines is no longer orthonormal.
+    return torch.linalg.qr(filters[order[:count]].flatten(1).T).Q.T.unflatten(1, filters.shape[1:])
+
+
+def _fineness(deviations: Tensor, patterns: Tensor) -> Tensor:
+    """Finer steps for strong channels, and twice the step for chroma. It costs no PSNR, and helps other metrics."""
+    luma = 3 * patterns.mean(dim=1).square().sum(dim=(1, 2))
+    return deviations.clamp(0.3, 10) ** 0.35 * (1 + luma) / 2
+
+
 @torch.no_grad()
 def start_transforms(analysis: nn.Sequential, synthesis: nn.Sequential, images: Tensor, step: float) -> None:
-    """Each convolution becomes the PCA of the blocks that it strides over, and each of the synthesis its inverse.
+    """Each convolution gives the strongest cosines of the blocks that it strides over, and the synthesis inverts it.
 
-    Channels that the PCA does not need keep their random inputs and get no outputs. GDN starts almost as the identity.
+    Channels that are not needed keep their random inputs and get no outputs. GDN starts almost as the identity.
     """
     forward, backward = _convolutions(analysis), _convolutions(reversed(synthesis))
-    values, gains = images - _GREY, images.new_ones(3)
+    values, gains, patterns = images - _GREY, images.new_ones(3), torch.eye(3).to(images)[..., None, None]
     for down, up in zip(forward, backward):
         side, corner = down.stride[0], down.kernel_size[0] // 2
-        blocks = F.unfold(values, side, stride=side).transpose(1, 2).flatten(0, 1).double()
-        variances, vectors = torch.linalg.eigh(blocks.T @ blocks / len(blocks))
-        basis = vectors.T.flip(0)[: down.out_channels].float().unflatten(1, (-1, side, side))
+        basis = _strongest_cosines(values, patterns, side, down.out_channels)
+        values = F.conv2d(values, basis, stride=side)
+        patterns = F.conv_transpose2d(basis, patterns, stride=patterns.shape[2])
         kept, seen = basis.shape[:2]
         # The root of its deviation evens out a channel halfway, which suits the layers on both sides of it.
-        own = variances.flip(0)[:kept].clamp(min=_LEAST_DEVIATION**2).float() ** -0.25
-        own = torch.full_like(own, 1 / step) if down is forward[-1] else own
+        deviations = values.square().mean(dim=(0, 2, 3)).sqrt()
+        own = deviations.clamp(min=_LEAST_DEVIATION) ** -0.5
+        own = _fineness(deviations / step, patterns) / step if down is forward[-1] else own
         ratios, taps = (own[:, None] / gains)[..., None, None], slice(corner, corner + side)
         down.weight[:kept] = 0
         down.weight[:kept, :seen, taps, taps] = basis * ratios
@@ -48,7 +75,7 @@ def start_transforms(analysis: nn.Sequential, synthesis: nn.Sequential, images: 
         up.weight[:kept, :seen, taps, taps] = basis / ratios
         for layer in (down, up):
             nn.init.zeros_(layer.bias)
-        values, gains = F.conv2d(values, basis, stride=side), own
+        gains = own
     forward[0].bias.sub_(_GREY * forward[0].weight.sum(dim=(1, 2, 3)))
     backward[0].bias.fill_(_GREY)
     for layer in (*analysis, *synthesis):

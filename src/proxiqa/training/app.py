@@ -25,6 +25,13 @@ from proxiqa.training.settings import nearest
 #: What a failed job of a sweep leaves in its folder. Another launcher's jobs can tell the sweep in no other way.
 _FAILURE = "error.txt"
 
+
+def _usual_steps(init: Any, codec: DictConfig) -> int:
+    """A transform start needs more steps to pass JPEG than a fine-tune needs to show its gain."""
+    return 500 if init in ("auto", None) and codec.get("start") == "transform" and not codec.get("weights") else 300
+
+
+OmegaConf.register_new_resolver("usual_steps", _usual_steps, replace=True)
 OmegaConf.register_new_resolver("or", lambda first, second: second if first is None else str(first), replace=True)
 OmegaConf.register_new_resolver("pretrained_lmbda", lmbda_of, replace=True)
 

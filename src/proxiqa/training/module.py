@@ -60,6 +60,7 @@ class ProxIQA(lightning.LightningModule):
         if self.loss.learning or self.logs_this_step:
             self.loss.submit(reference, distorted.clamp(0, 1), distance)  # now, to overlap the backward pass
         self.health.observe(self.step, codec_loss, self._descend(0, codec_loss))
+        self.codec.on_training_step(self.step)
         self._log(loss=codec_loss, bpp=bpp.mean(), mse=squared_error.mean())
 
         # The true metric scores the reconstructions, and the proxy steps toward those scores.
@@ -88,6 +89,9 @@ class ProxIQA(lightning.LightningModule):
             loss.submit(reference, distorted.clamp(0, 1))
             while lesson := loss.collect(drain=number == rounds[-1]):
                 self._descend(1, loss.misfit(lesson))
+
+    def on_fit_start(self) -> None:
+        self.codec.on_training_start(self.step)
 
     def on_train_start(self) -> None:
         self._align_lightning()
