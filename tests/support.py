@@ -16,6 +16,7 @@ from PIL import Image
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = Path(__file__).parent / "fixtures"
+SHIPPED = ["lite-mse", "lite-vmaf", "lite-vmaf-v1", "standard-mse", "standard-perceptual", "standard-vmaf"]
 CASES = Path(__file__).parent / "cases"
 _SAMPLES = Path(find_spec("skimage").origin).parent / "data"
 

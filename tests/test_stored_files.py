@@ -6,7 +6,7 @@ import lzma
 import numpy as np
 import pytest
 from PIL import Image
-from support import CASES, FIXTURES, photo, rows
+from support import CASES, FIXTURES, SHIPPED, photo, rows
 
 from proxiqa import load_metric, load_model
 from proxiqa.io.images import to_tensor
@@ -39,10 +39,15 @@ def test_model_and_pxq_version_1(stored, tmp_path, monkeypatch, codec):
     assert_decodes_as_before(tmp_path / "a.png", f"pxq-1-{codec}")
 
 
-@pytest.mark.parametrize("name", ["lite-mse", "lite-vmaf", "lite-vmaf-v1", "standard-mse"])
+@pytest.mark.parametrize("name", SHIPPED)
 def test_pxq_version_1_of_a_shipped_model(cli, tmp_path, name):
     cli("decompress", FIXTURES / f"pxq-1-{name}.pxq", tmp_path / "a.png", check=True)
     assert_decodes_as_before(tmp_path / "a.png", f"pxq-1-{name}")
+
+
+def test_a_program_that_names_no_model_decodes_the_files_of_an_earlier_default(tmp_path):
+    load_model().decompress((FIXTURES / "pxq-1-lite-vmaf.pxq").read_bytes()).save(tmp_path / "a.png")
+    assert_decodes_as_before(tmp_path / "a.png", "pxq-1-lite-vmaf")
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -1,4 +1,4 @@
-# What lite-vmaf is trained for. VMAF NEG keeps the codec from buying VMAF with sharpening alone.
+# What standard-vmaf and lite-vmaf are trained for. NEG keeps the codec from buying VMAF with sharpening alone.
 _target_: proxiqa.Blend
 name: vmaf_blend
 weights:

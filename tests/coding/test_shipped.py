@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import yaml
 from PIL import Image
-from support import photo, save
+from support import SHIPPED, photo, save
 
 from proxiqa import load_metric, load_model
 from proxiqa.coding.model_file import read_info
@@ -12,10 +12,8 @@ from proxiqa.coding.shipped import shipped_models
 from proxiqa.evaluation.anchors import ANCHORS
 from proxiqa.io.images import to_tensor
 
-NAMES = ["lite-mse", "lite-vmaf", "lite-vmaf-v1", "standard-mse"]
 
-
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", SHIPPED)
 def test_a_shipped_model_is_small_and_comes_from_its_recipe(cli, name):
     path = shipped_models()[name]
     assert path.stat().st_size < 5e6
@@ -29,18 +27,35 @@ def test_a_shipped_model_is_small_and_comes_from_its_recipe(cli, name):
 
 def test_coding_needs_no_model_to_be_named(cli, tmp_path):
     cli("compress", save(tmp_path / "a.png", photo()), tmp_path / "a.pxq", check=True)
-    assert "lite-vmaf" in cli("info", tmp_path / "a.pxq", check=True).out
+    assert "standard-perceptual" in cli("info", tmp_path / "a.pxq", check=True).out
     cli("decompress", tmp_path / "a.pxq", tmp_path / "b.png", check=True)
-    assert np.abs(np.asarray(Image.open(tmp_path / "b.png")).astype(int) - photo()).mean() < 6
+    decoded = np.array(Image.open(tmp_path / "b.png"))
+    assert load_metric("ssimulacra2")(to_tensor(photo()), to_tensor(decoded)).item() > 80  # "very high quality"
+    assert load_model().compress(photo()) == (tmp_path / "a.pxq").read_bytes()
 
 
-@pytest.mark.parametrize(("name", "metric"), [("lite-vmaf", "vmaf"), ("lite-vmaf-v1", "vmaf_v1")])
+@pytest.mark.parametrize(("name", "quality"), [("lite-vmaf", 50), ("standard-mse", 50), ("standard-vmaf", 70)])
+def test_the_default_quality_goes_with_the_model(name, quality):
+    model = load_model(name)
+    assert model.compress(photo(48, 72)) == model.compress(photo(48, 72), quality)
+
+
+@pytest.mark.parametrize(
+    ("name", "metric"),
+    [
+        ("lite-vmaf", "vmaf"),
+        ("lite-vmaf-v1", "vmaf_v1"),
+        ("standard-vmaf", "vmaf"),
+        ("standard-perceptual", "ssimulacra2"),
+    ],
+)
 def test_each_model_wins_by_its_own_metric_at_equal_rate(name, metric):
     def scores(model):
         decoded = np.array(model.decompress(model.compress(photo(), bpp=0.4)))
         return [load_metric(each)(to_tensor(photo()), to_tensor(decoded)).item() for each in (metric, "psnr")]
 
-    (tuned, tuned_psnr), (plain, plain_psnr) = scores(load_model(name)), scores(load_model("lite-mse"))
+    tuned, tuned_psnr = scores(load_model(name))
+    plain, plain_psnr = scores(load_model(f"{name.split('-')[0]}-mse"))
     assert tuned > plain and tuned_psnr < plain_psnr
 
 

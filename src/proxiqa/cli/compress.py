@@ -18,9 +18,10 @@ def _target(text: str) -> tuple[str, float]:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_conversion_arguments(parser, "an image", "a .pxq file")
-    parser.add_argument("--model", help=f"{MODEL_HELP} (default: lite-vmaf)")
+    parser.add_argument("--model", help=f"{MODEL_HELP} (default: standard-perceptual)")
     rate = parser.add_mutually_exclusive_group()
-    rate.add_argument("--quality", type=float, metavar="Q", help="from 0 to 100 (default: 50)")
+    usual = "70 for standard-perceptual and standard-vmaf, otherwise 50"
+    rate.add_argument("--quality", type=float, metavar="Q", help=f"from 0 to 100 (default: {usual})")
     rate.add_argument("--bpp", type=float, metavar="B", help="a file just under this many bits a pixel")
     rate.add_argument("--target", type=_target, metavar="METRIC=SCORE", help="the smallest file that reaches a score")
 

@@ -14,13 +14,11 @@ from proxiqa.coding import rate_control, tiling
 from proxiqa.coding.alpha import pack_alpha, unpack_alpha
 from proxiqa.coding.container import QUALITY_STEPS, Container, Header, parse
 from proxiqa.coding.model_file import read_model
-from proxiqa.coding.shipped import DEFAULT_MODEL, find_model, shipped_name
+from proxiqa.coding.shipped import DEFAULT_MODEL, default_quality, find_model, shipped_name
 from proxiqa.errors import ProxiqaError
 from proxiqa.io.images import ImageLike, Picture, as_picture, to_tensor
 from proxiqa.metrics.base import Metric
 from proxiqa.runtime.devices import check_device
-
-DEFAULT_QUALITY = 50.0
 
 
 class _Coded(NamedTuple):
@@ -87,7 +85,7 @@ class Model:
 
             return rate_control.reaching_score(trial, metric, score)
         if quality is None:
-            quality = DEFAULT_QUALITY if self.variable_rate else 0
+            quality = default_quality(self.fingerprint) if self.variable_rate else 0
         return self._code(picture.rgb, alpha, quality).data
 
     def decompress(self, data: bytes) -> Image.Image:
@@ -127,13 +125,26 @@ class Model:
         return _Coded(data, lambda: tiling.synthesise(self.codec, latent, quality, header.width, header.height))
 
 
-def load_model(model: str | os.PathLike[str] = DEFAULT_MODEL, device: str | torch.device = "cpu") -> Model:
-    """Load a model file, a run folder's model or a shipped model. No code named by the file is run."""
-    path = find_model(model)
+class _DefaultModel(Model):
+    """Releases differ in their default model, so this one also decodes the files of the other shipped ones."""
+
+    def decode(self, data: bytes) -> Picture:
+        fingerprint = parse(bytes(data)).header.fingerprint
+        if fingerprint != self.fingerprint and (name := shipped_name(fingerprint)):
+            return load_model(name, next(self.codec.parameters()).device).decode(data)
+        return super().decode(data)
+
+
+def load_model(model: str | os.PathLike[str] | None = None, device: str | torch.device = "cpu") -> Model:
+    """Load a model file, a run folder's model or a shipped model. No code named by the file is run.
+
+    With no model named, the result compresses with the default one and decompresses the files of any shipped one.
+    """
+    path = find_model(DEFAULT_MODEL if model is None else model)
     codec, info = read_model(path)
     check_device(device)
     codec.to(device=device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     try:
-        return Model(codec, info.fingerprint)
+        return (_DefaultModel if model is None else Model)(codec, info.fingerprint)
     except ValueError as error:
         raise ProxiqaError(f"the model {path} cannot code: {error}") from error

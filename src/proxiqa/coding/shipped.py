@@ -6,7 +6,7 @@ from pathlib import Path
 from proxiqa.coding.model_file import read_info
 from proxiqa.errors import ProxiqaError
 
-DEFAULT_MODEL = "lite-vmaf"
+DEFAULT_MODEL = "standard-perceptual"
 RUN_MODEL = "model.safetensors"
 
 # Files made with a shipped model must decode for ever: a model that is replaced stays here under another name.
@@ -19,6 +19,11 @@ def shipped_models() -> dict[str, Path]:
 
 def shipped_name(fingerprint: str) -> str | None:
     return next((name for name, path in shipped_models().items() if read_info(path).fingerprint == fingerprint), None)
+
+
+def default_quality(fingerprint: str) -> float:
+    """The models that are made for keeping photos start higher than the middle of their range."""
+    return 70.0 if shipped_name(fingerprint) in (DEFAULT_MODEL, "standard-vmaf") else 50.0
 
 
 def find_model(model: str | os.PathLike[str]) -> Path:
