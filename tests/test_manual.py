@@ -84,7 +84,7 @@ def run_command(cli, words, folder):
         if words[1] == "train":
             run_command(cli, ["python", *shlex.split(recipe.splitlines()[-1])[1:]], folder)
     elif words[:2] == ["python", "train.py"]:
-        if {"trainer=ddp", "experiment=standard-mse"} & set(words):  # training/test_scale.py runs DDP
+        if "trainer=ddp" in words or "experiment=standard-" in " ".join(words):  # training/test_scale.py runs DDP
             cli(
                 "train",
                 *(word.partition(",")[0] for word in words[2:] if word != "--multirun"),
