@@ -23,7 +23,7 @@ hydra:
     subdir: ${hydra:runtime.choices.experiment/paper-small}-${lmbda}
   sweeper:
     params:
-      lmbda: 0.0008,0.0025,0.008,0.025
+      lmbda: 0.0006,0.0022,0.008,0.032
       experiment/paper-small: >-
         bls-ancestor, bls-mse, bls-ssim, bls-msssim, bls-vmaf, bls-ssim-paper, bls-msssim-paper, bls-vmaf-paper,
         bmshj-ancestor, bmshj-mse, bmshj-vmaf, bmshj-vmaf-paper

@@ -6,4 +6,7 @@ defaults:
 init: null
 steps: 2000
 seed: 0
+optimizer:  # the default rate suits 500 steps, and is too noisy for a longer run
+  lr: 1.5e-2
+  decay_share: 0.8
 report: false
