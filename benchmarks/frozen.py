@@ -8,15 +8,14 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from proxiqa.reports.figures import PALETTE, save_figure
+from proxiqa.training.plots import mean_series
 from proxiqa.training.run_folder import RunFolder
 
 RUNS = {"frozen": "frozen", "paper": "alternating"}  # one network, by its name in conf/proxy
 SETTINGS = ["metric=vmaf", "share=1", "optimizer.lr=3e-3", "logger=csv", "report=false", "resume=auto"]
-POINTS = 40
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("out", type=Path)
@@ -29,9 +28,7 @@ for axes, (proxy, title) in zip(figure.subplots(1, 2, sharey=True), RUNS.items()
     if not run.model.exists():
         own = [f"proxy={proxy}", f"steps={options.steps}", f"run_dir={run.path}", *options.override]
         subprocess.run([sys.executable, "-m", "proxiqa", "train", *SETTINGS, *own], check=True)
-    columns = ("step", "train/true_mean", "train/proxy_mean", "train/bpp")
-    table = np.array([[row[name] for name in columns] for row in run.read_metrics() if columns[1] in row])
-    steps, true, estimate, bpp = np.array([part.mean(0) for part in np.array_split(table, min(POINTS, len(table)))]).T
+    steps, true, estimate, bpp = mean_series(run.read_metrics(), "train/true_mean", "train/proxy_mean", "train/bpp")
     print(f"{title}, at the end: true VMAF {true[-1]:.1f}, the proxy's {estimate[-1]:.1f}, at {bpp[-1]:.2f} bpp")
     for scores, label, colour in zip((true, estimate), ("true VMAF", "the proxy's"), PALETTE):
         axes.plot(steps, scores, color=colour, label=label)

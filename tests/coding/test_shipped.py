@@ -30,6 +30,7 @@ def test_coding_needs_no_model_to_be_named(cli, tmp_path):
     assert "standard-perceptual" in cli("info", tmp_path / "a.pxq", check=True).out
     cli("decompress", tmp_path / "a.pxq", tmp_path / "b.png", check=True)
     decoded = np.array(Image.open(tmp_path / "b.png"))
+    assert np.abs(decoded.astype(int) - photo()).mean() < 6
     assert load_metric("ssimulacra2")(to_tensor(photo()), to_tensor(decoded)).item() > 80  # "very high quality"
     assert load_model().compress(photo()) == (tmp_path / "a.pxq").read_bytes()
 

@@ -22,8 +22,8 @@ def shipped_name(fingerprint: str) -> str | None:
 
 
 def default_quality(fingerprint: str) -> float:
-    """The models that are made for keeping photos start higher than the middle of their range."""
-    return 70.0 if shipped_name(fingerprint) in (DEFAULT_MODEL, "standard-vmaf") else 50.0
+    """It goes with the model, so that a script which names one keeps getting the same files."""
+    return 70.0 if shipped_name(fingerprint) in ("standard-perceptual", "standard-vmaf") else 50.0
 
 
 def find_model(model: str | os.PathLike[str]) -> Path:
