@@ -23,7 +23,7 @@ hydra:
     subdir: ${hydra:runtime.choices.experiment/paper-small}-${lmbda}
   sweeper:
     params:
-      lmbda: 0.0006,0.0022,0.008,0.032
+      lmbda: 0.0006,0.0022,0.01,0.05
       experiment/paper-small: >-
         bls-ancestor, bls-mse, bls-ssim, bls-msssim, bls-vmaf, bls-ssim-paper, bls-msssim-paper, bls-vmaf-paper,
         bmshj-ancestor, bmshj-mse, bmshj-vmaf, bmshj-vmaf-paper
