@@ -41,6 +41,18 @@ def test_spare_channels_rest_at_first_without_changing_the_picture(train, cli, t
     assert spare_outputs() > 0
 
 
+def test_updating_the_tables_keeps_the_steps_on_which_a_transform_start_was_trained():
+    torch.manual_seed(0)
+    codec, images, quality = balle.Bls(24), to_tensor(photo(64, 64)), torch.zeros(1)
+    codec.start = "transform"
+    codec.aim(images, 0.001)
+    in_training = codec.train()(images, quality)
+    codec.update()
+    afterwards = codec.eval()(images, quality)
+    assert torch.allclose(afterwards.images, in_training.images, atol=1e-5)
+    assert afterwards.bits.item() == pytest.approx(in_training.bits.item(), rel=1e-3)
+
+
 @pytest.mark.parametrize(("rows", "columns"), [(1, 1), (1, 3), (2, 4)])
 def test_the_hyperprior_trains_on_a_batch_as_on_the_picture_that_it_was_cut_from(rows, columns):
     torch.manual_seed(0)

@@ -125,8 +125,12 @@ class _Balle(CompressAIBase):
         return _really_rounded(values, prior._get_medians().detach(), prior.likelihood)
 
     def update(self) -> None:
+        prior = self.network.entropy_bottleneck
+        centres = prior.quantiles[:, :, 1].clone()
         self.update_quantiles()
-        self.channel_tables.fill_from(self.network.entropy_bottleneck)
+        if self.start == "transform":  # the networks have learned these very steps, and would be spoilt by a shift
+            prior.quantiles[:, :, 1] = centres
+        self.channel_tables.fill_from(prior)
 
     def prepare_coding(self) -> None:
         self.channel_tables.prepare(self.network.entropy_bottleneck.channels)
