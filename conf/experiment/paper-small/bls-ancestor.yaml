@@ -4,7 +4,7 @@ defaults:
   - override /metric: mse
 
 init: null
-steps: 2000
+steps: 3000
 seed: 0
 optimizer:  # the default rate suits 500 steps, and is too noisy for a longer run
   lr: 1.5e-2

@@ -7,7 +7,7 @@ codec:
   channels: 128
   latent_channels: 192
 init: null
-steps: 1800
+steps: 3000
 seed: 0
 optimizer:  # the default rate suits 500 steps, and is too noisy for a longer run
   lr: 1.5e-2
