@@ -3,6 +3,6 @@ defaults:
   - override /codec: bls
   - override /metric: msssim
 
-# The defaults gain little at high rates here. The paper's proxy keeps them, since it does worse with these.
+# As in bls-ssim.yaml.
 share: 0.8
 tilt: 0.0
