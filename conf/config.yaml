@@ -46,6 +46,7 @@ checkpoint_every: 100
 compile: false  # torch.compile the codec, which pays off in long runs
 report: true  # at the end of a run and of a sweep, compare real files of the validation images with JPEG or with the start
 test_root: null  # a folder on which a sweep's curves are measured, in place of the validation images
+anchors: [jpeg]  # the classical codecs in a sweep's report; its first table is against the first
 
 hydra:  # proxiqa makes the run folder itself, and on rank 0 only
   output_subdir: null

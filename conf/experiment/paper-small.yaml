@@ -8,6 +8,7 @@ defaults:
 run_dir: lightning_logs/paper-small
 resume: auto
 test_root: data/kodak
+anchors: [jpeg, jpeg2000, hevc444, hevc420]
 init: ${run_dir}/${hydra:runtime.choices.codec}-ancestor-${lmbda}
 lmbda: 0.01
 steps: 400

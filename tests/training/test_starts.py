@@ -98,8 +98,15 @@ def test_the_small_reproduction_fine_tunes_each_rates_ancestor_and_ends_on_the_t
     assert config["init"] == str(tmp_path / "run/bls-ancestor-0.02") and config["lmbda"] == 0.02
     said = train(*words, curves.replace("bls-ancestor,", ""), "report=true", codec=None).out
     assert len(list(tmp_path.glob("run/*/model.safetensors"))) == 6
-    assert "against bls for mse" in said
+    against_mse = said.partition("against bls for mse")[2]
+    assert all(name in against_mse for name in ("jpeg2000", "hevc444", "hevc420", "bls for ssim"))
     assert {row["image"] for row in rows(tmp_path / "run/evaluation/points.csv")} == {"only.png"}
+
+
+@pytest.mark.parametrize(("anchors", "cause"), [("[jpeg,gif]", "gif"), ("[]", "empty"), ("[jpeg,jpeg]", "two")])
+def test_wrong_anchors_are_refused_before_training(train, tmp_path, anchors, cause):
+    assert train(f"anchors={anchors}", "report=true", check=False).refused("anchors", cause)
+    assert not (tmp_path / "run/config.yaml").exists()
 
 
 @pytest.fixture

@@ -12,8 +12,9 @@ import numpy as np
 from proxiqa.errors import ProxiqaError
 from proxiqa.evaluation.anchors import load_anchor
 from proxiqa.evaluation.cache import Cache
-from proxiqa.evaluation.coders import Learned
+from proxiqa.evaluation.coders import Coder, Learned
 from proxiqa.evaluation.evaluate import Evaluation, evaluate
+from proxiqa.evaluation.selection import load_coders
 from proxiqa.io.images import find_images, read_picture
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.selection import available_metrics, score_pixels
@@ -37,6 +38,15 @@ def images_to_test(settings: Settings) -> list[Path]:
         return find_images(Path(settings.test_root).expanduser()) if settings.test_root else []
     except ProxiqaError as error:
         raise ProxiqaError(f"test_root: {error}; name another, or null for the validation images") from error
+
+
+def anchors_to_test(settings: Settings) -> list[Coder]:
+    if not settings.anchors:
+        raise ProxiqaError("anchors is empty; name one at least, as in anchors=[jpeg,avif], or set report=false")
+    try:
+        return load_coders([], settings.anchors)
+    except ProxiqaError as error:
+        raise ProxiqaError(f"anchors: {error}") from error
 
 
 def compare_with_start(folder: RunFolder, start: str, metric: Metric, images: Sequence[Path]) -> Evaluation:

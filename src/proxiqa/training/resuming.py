@@ -18,7 +18,8 @@ _FIXED = ("codec", "metric", "proxy", "init")
 # What may differ between the parts of one run, since it does not change what a step does.
 FREE = (
     *("steps", "run_dir", "resume", "logger", "callbacks", "trainer", "compile", "report", "earlier", "hydra"),
-    *("log_every", "val_every", "checkpoint_every", "test_root", "data.workers", "data.cache_mb", "data.val_root"),
+    *("log_every", "val_every", "checkpoint_every", "test_root", "anchors"),
+    *("data.workers", "data.cache_mb", "data.val_root"),
 )
 _OPEN = ("share", "data.crop", "optimizer.name", "optimizer.lr", "optimizer.warmup")  # null lets the run choose
 _ABSENT = object()

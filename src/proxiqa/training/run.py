@@ -20,7 +20,7 @@ from proxiqa.proxies.crop_check import crop_warning
 from proxiqa.proxies.direct import Direct
 from proxiqa.training.assembly import assemble
 from proxiqa.training.checkpoints import Stamp, load_checkpoint
-from proxiqa.training.comparison import beside_jpeg, compare_with_start, images_to_test
+from proxiqa.training.comparison import anchors_to_test, beside_jpeg, compare_with_start, images_to_test
 from proxiqa.training.job import Job
 from proxiqa.training.keeping import Keeper
 from proxiqa.training.loggers import MetricsCsv, check_logger, chosen_loggers, log_evaluation, log_files
@@ -36,7 +36,9 @@ def run(job: Job, rank: int = 0) -> None:
     if rank:
         warnings.simplefilter("ignore")  # rank 0 says the same
     check_logger(job.settings.logger)
-    images_to_test(job.settings)  # so that a wrong folder is refused now, and not after the sweep
+    images_to_test(job.settings)  # so that a wrong folder or anchor is refused now, and not after the sweep
+    if job.settings.report:
+        anchors_to_test(job.settings)
     module, data = assemble(job)
     settings, folder = module.settings, job.folder
     recorder, keeper = Recorder(folder), Keeper(folder, settings.checkpoint_every, module.step)

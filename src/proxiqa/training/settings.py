@@ -119,10 +119,11 @@ class Settings:
     #: For each step at which a resume changed how the codec is trained, the values that held until then.
     earlier: Part = Part()
     test_root: str | None = None
+    anchors: tuple[str, ...] = ("jpeg",)
 
     @classmethod
     def read(cls, config: Mapping[str, Any]) -> "Settings":
-        settings = _read(cls, "", {"earlier": {}, "test_root": None, **config})
+        settings = _read(cls, "", {"earlier": {}, "test_root": None, "anchors": ["jpeg"], **config})
         for section, name, kind in (
             ("data", "crop", int | None),
             ("data", "batch_size", int),

@@ -1,5 +1,6 @@
-"""The end of a sweep: its runs as rate-distortion curves, against JPEG and against the curves for MSE."""
+"""The end of a sweep: its runs as rate-distortion curves, against the anchors and against the curves for MSE."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -10,7 +11,6 @@ import yaml
 from proxiqa.coding.model_file import build_codec, read_info
 from proxiqa.data.module import ImageData
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.evaluation.anchors import load_anchor
 from proxiqa.evaluation.cache import Cache
 from proxiqa.evaluation.coders import Learned
 from proxiqa.evaluation.evaluate import evaluate
@@ -18,7 +18,7 @@ from proxiqa.evaluation.results import Results
 from proxiqa.io.files import write_text
 from proxiqa.metrics.base import Metric
 from proxiqa.reports.tables import markdown, plain
-from proxiqa.training.comparison import images_to_test, reported_metrics
+from proxiqa.training.comparison import anchors_to_test, images_to_test, reported_metrics
 from proxiqa.training.launch import outside_rank
 from proxiqa.training.parts import make
 from proxiqa.training.resuming import FREE, within
@@ -56,8 +56,13 @@ def report_sweep(folder: Path) -> None:
         warn(f"the sweep has no report: {error}")
 
 
+def _by_number_or_name(config: Path) -> tuple[float, str]:
+    name = config.parent.name
+    return int(name) if name.isdecimal() else math.inf, name
+
+
 def _finished_runs(folder: Path) -> Iterator[_Run]:
-    for config in sorted(folder.glob("*/config.yaml"), key=lambda path: (len(path.parent.name), path)):
+    for config in sorted(folder.glob("*/config.yaml"), key=_by_number_or_name):
         run, values = RunFolder(config.parent), yaml.safe_load(config.read_bytes())
         if run.model.exists() and values["report"]:
             settings, codec = Settings.read(values), build_codec(read_info(run.model).spec)
@@ -103,14 +108,15 @@ def _report(folder: Path, curves: dict[str, list[_Run]]) -> None:
     images = images_to_test(settings) or make("data", settings.data, ImageData).validation_files
     if not images:
         raise ProxiqaError("it has no validation images")
+    anchors = anchors_to_test(settings)
     coders = [Learned(name, [str(run.folder.path) for run in runs]) for name, runs in curves.items()]
     metrics = reported_metrics([run.metric for run in firsts.values()])
-    evaluation = evaluate(images, [load_anchor("jpeg"), *coders], metrics, folder, Cache(None))
+    evaluation = evaluate(images, [*anchors, *coders], metrics, folder, Cache(None))
     results = evaluation.results
     baselines = [name for name, run in firsts.items() if run.metric.name == "mse" and len(curves) > 1]
     tables = [
         results.table(),
-        *(Results(coders, metrics, results.points, name, results.method).table() for name in baselines),
+        *(Results([*anchors, *coders], metrics, results.points, name, results.method).table() for name in baselines),
     ]
     write_text(folder / "sweep.md", "\n".join(markdown(*table) for table in tables))
     print(f"\nThe sweep, on {len(results.images)} images that were not trained on (negative is better):")
