@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
@@ -13,6 +14,8 @@ from proxiqa.evaluation.results import Results
 from proxiqa.io.files import write_text
 from proxiqa.reports.figures import PALETTE, literal, save_figure
 from proxiqa.reports.tables import file_stems, latex, markdown, write_csv
+
+_LEGEND_ROWS = 6  # that fit in the corner which the curves leave free
 
 
 def write_tables(results: Results, folder: Path) -> None:
@@ -74,6 +77,17 @@ def write_tables(results: Results, folder: Path) -> None:
         )
 
 
+def _add_legend(figure: Figure, axes: Axes) -> None:
+    """A long one would hide the curves, so the figure grows to hold it beside them."""
+    if len(axes.lines) <= _LEGEND_ROWS:
+        axes.legend()
+        return
+    legend = axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+    box, (width, height) = legend.get_window_extent(), figure.get_size_inches()
+    figure.set_size_inches(width + box.width / figure.dpi, max(height, box.height / figure.dpi + 0.8))
+    figure.set_layout_engine("constrained")
+
+
 def write_figures(results: Results, overlays: Sequence[MeanCurve], folder: Path) -> dict[str, Path]:
     """The mean curves of each metric as PNG and SVG. Returns the PNG files by metric."""
     curves = [*map(results.mean_curve, results.coders), *overlays]
@@ -97,7 +111,7 @@ def write_figures(results: Results, overlays: Sequence[MeanCurve], folder: Path)
             minor_formatter=NullFormatter(),
         )
         axes.grid(alpha=0.3)
-        axes.legend()
+        _add_legend(figure, axes)
         written[metric] = folder / "figures" / f"{stem}.png"
         save_figure(figure, written[metric], written[metric].with_suffix(".svg"))
     return written
