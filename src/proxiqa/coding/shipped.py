@@ -1,5 +1,6 @@
 """Finding a model file from what the user calls it, or from the fingerprint in a ``.pxq`` file."""
 
+import math
 import os
 from pathlib import Path
 
@@ -24,6 +25,12 @@ def shipped_name(fingerprint: str) -> str | None:
 def default_quality(fingerprint: str) -> float:
     """It goes with the model, so that a script which names one keeps getting the same files."""
     return 70.0 if shipped_name(fingerprint) in ("standard-perceptual", "standard-vmaf") else 50.0
+
+
+def sweep_runs(folder: Path) -> list[Path]:
+    """The run folders in a sweep's folder, by their numbers or else their names."""
+    runs = (config.parent for config in folder.glob("*/config.yaml"))
+    return sorted(runs, key=lambda run: (int(run.name) if run.name.isdecimal() else math.inf, run.name))
 
 
 def find_model(model: str | os.PathLike[str]) -> Path:

@@ -11,7 +11,7 @@ import numpy as np
 
 from proxiqa import __version__
 from proxiqa.coding.model import Model, load_model
-from proxiqa.coding.shipped import RUN_MODEL, shipped_models
+from proxiqa.coding.shipped import RUN_MODEL, shipped_models, sweep_runs
 from proxiqa.errors import ProxiqaError
 from proxiqa.io.images import Picture
 
@@ -97,5 +97,4 @@ def _runs_in(source: str) -> list[str]:
     folder = Path(source).expanduser()
     if source in shipped_models() or not folder.is_dir() or (folder / RUN_MODEL).exists():
         return [source]
-    runs = sorted((config.parent for config in folder.glob("*/config.yaml")), key=lambda run: (len(run.name), run.name))
-    return [str(run) for run in runs] or [source]
+    return [str(run) for run in sweep_runs(folder)] or [source]

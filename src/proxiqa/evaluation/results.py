@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from statistics import fmean
 
 from proxiqa.evaluation.bd_rate import BdRate, Summary, bd_rate, summarise
@@ -39,11 +40,14 @@ class Results:
         self.summaries = {key: summarise(rates) for key, rates in self.by_image.items()}
         self.anchors = [coder.name for coder in coders if coder.is_anchor]
         self.models = [coder.name for coder in coders if not coder.is_anchor]
-        #: For each model and metric, the best anchor and the BD-rate against it.
-        self.against_best = {
+
+    @cached_property
+    def against_best(self) -> dict[tuple[str, str], tuple[str, Summary]]:
+        """For each model and metric, the best anchor and the BD-rate against it."""
+        return {
             (model, metric.name): self._against_best(model, metric)
             for model in (self.models if self.anchors else ())
-            for metric in metrics
+            for metric in self.metrics
         }
 
     def _bd_rates(self, baseline: str, codec: str, metric: Metric) -> list[BdRate]:

@@ -4,7 +4,7 @@ import inspect
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from difflib import get_close_matches
 from typing import Annotated, Any, Self, get_args, get_origin
 
@@ -123,7 +123,7 @@ class Settings:
 
     @classmethod
     def read(cls, config: Mapping[str, Any]) -> "Settings":
-        settings = _read(cls, "", {"earlier": {}, "test_root": None, "anchors": ["jpeg"], **config})
+        settings = _read(cls, "", config)
         for section, name, kind in (
             ("data", "crop", int | None),
             ("data", "batch_size", int),
@@ -151,9 +151,10 @@ def _read(kind: Any, section: str, given: Any) -> Any:
     values = {}
     for each in fields(kind):
         key = f"{section}." * bool(section) + each.name
-        if each.name not in given:
+        if each.name in given:
+            values[each.name] = _value(key, given[each.name], each.type)
+        elif each.default is MISSING:
             raise ProxiqaError(f"{key} is not set; add {key}=... to the command")
-        values[each.name] = _value(key, given[each.name], each.type)
     return kind(**values)
 
 

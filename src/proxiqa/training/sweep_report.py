@@ -1,6 +1,5 @@
 """The end of a sweep: its runs as rate-distortion curves, against the anchors and against the curves for MSE."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from proxiqa.coding.model_file import build_codec, read_info
+from proxiqa.coding.shipped import sweep_runs
 from proxiqa.data.module import ImageData
 from proxiqa.errors import ProxiqaError, warn
 from proxiqa.evaluation.cache import Cache
@@ -56,14 +56,9 @@ def report_sweep(folder: Path) -> None:
         warn(f"the sweep has no report: {error}")
 
 
-def _by_number_or_name(config: Path) -> tuple[float, str]:
-    name = config.parent.name
-    return int(name) if name.isdecimal() else math.inf, name
-
-
 def _finished_runs(folder: Path) -> Iterator[_Run]:
-    for config in sorted(folder.glob("*/config.yaml"), key=_by_number_or_name):
-        run, values = RunFolder(config.parent), yaml.safe_load(config.read_bytes())
+    for run in map(RunFolder, sweep_runs(folder)):
+        values = yaml.safe_load(run.config.read_bytes())
         if run.model.exists() and values["report"]:
             settings, codec = Settings.read(values), build_codec(read_info(run.model).spec)
             name = codec.arguments.get("name", codec.architecture)
