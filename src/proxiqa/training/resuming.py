@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from proxiqa.coding.shipped import sweep_runs
 from proxiqa.errors import ProxiqaError, warn
 from proxiqa.training.checkpoints import read_checkpoint
 from proxiqa.training.run_folder import RunFolder
@@ -66,8 +67,8 @@ def folder_in_sweep(own: RunFolder, given: Config, typed: frozenset[str]) -> Run
 
     if own.config.exists() and all(within(key, FREE) for key in _chosen(given, changes(own))):
         return own
-    for config in sorted(own.path.parent.glob("*/config.yaml")):
-        if not changes(sibling := RunFolder(config.parent)):
+    for sibling in map(RunFolder, sweep_runs(own.path.parent)):
+        if not changes(sibling):
             return sibling
     if not own.config.exists():
         return own
