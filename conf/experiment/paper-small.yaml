@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's Kodak table in about eight core-hours: an MSE ancestor for each codec and λ, then equal fine-tunes of it.
+# The paper's Kodak table in about twelve core-hours: an MSE ancestor for each codec and λ, then equal fine-tunes of it.
 defaults:
   - _self_
   - /experiment/paper-small: bls-ancestor
