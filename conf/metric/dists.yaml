@@ -1,4 +1,3 @@
-# From pyiqa, which the extra `iqa` installs. Any of its metrics fits this pattern.
-_target_: proxiqa.metrics.library.Pyiqa
-name: dists
-min_size: 64
+# DISTS; lower is better.
+_target_: proxiqa.metrics.vgg.Dists
+weights: null  # a file of VGG16's weights; null downloads them from the Hugging Face hub

@@ -1,3 +1,3 @@
 # PSNR over Y, Cb and Cr in 4:4:4: the average that FFmpeg's psnr filter prints.
-_target_: proxiqa.metrics.psnr.Psnr
-use_yuv: true
+_target_: proxiqa.metrics.psnr.PlanePsnr
+planes: yuv

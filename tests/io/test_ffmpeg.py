@@ -7,8 +7,9 @@ import torch
 from support import photo, save, script
 
 from proxiqa import ProxiqaError, load_metric
-from proxiqa.io.ffmpeg import executable, video_frames
+from proxiqa.io.ffmpeg import executable
 from proxiqa.io.files import atomic_file
+from proxiqa.io.video import video_frames
 
 LISTS_LIBVMAF = 'case "$*" in *-filters*) echo " .. libvmaf VV->V"; exit;; esac\n'
 

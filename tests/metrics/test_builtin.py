@@ -11,8 +11,8 @@ from proxiqa import MeanScore, ProxiqaError, load_metric, read_image
 from proxiqa.io import ffmpeg
 from proxiqa.io.images import read_rgb, to_pixels, to_tensor
 from proxiqa.metrics.frames import Frames
+from proxiqa.metrics.libvmaf import LibvmafMetric, run_libvmaf
 from proxiqa.metrics.selection import load_metrics, score_pixels
-from proxiqa.metrics.vmaf import LibvmafMetric, run_libvmaf
 from proxiqa.proxies.distortions import jpeg
 
 TOLERANCES = {"vmaf": 0.01, "vmaf_neg": 0.01, "vmaf_v1": 0.01, "ssim": 0.001, "msssim": 0.001, "psnr": 0.001}
@@ -27,7 +27,7 @@ def pairs(size=224):
 
 def test_known_values():
     folder = reference_data("pairs")
-    metrics = load_metrics(",".join(TOLERANCES))
+    metrics = load_metrics(",".join(TOLERANCES), {"depth": 8})
     for row in rows(folder / "expected.csv"):
         reference, distorted = read_rgb(folder / row["reference"]), read_rgb(folder / row["distorted"])
         fitting = [metric for metric in metrics if metric.can_score(*reference.shape[:2])]
@@ -56,7 +56,7 @@ def test_yuv_psnr_equals_ffmpeg(tmp_path):
     assert load_metric("psnr_yuv")(*map(read_image, paths)).item() == pytest.approx(expected, abs=0.002)
 
 
-@pytest.mark.parametrize("name", ["vmaf", "vmaf_neg", "vmaf_v1", "vif"])
+@pytest.mark.parametrize("name", ["vmaf", "vmaf_neg", "vmaf_v1", "vif", "dlm"])
 def test_a_batch_is_scored_as_stills(name):
     metric, (reference, distorted) = load_metric(name), pairs()
     alone = torch.cat([metric(*pair) for pair in zip(reference.split(1), distorted.split(1))])

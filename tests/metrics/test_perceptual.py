@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage
-from skimage.filters import gabor_kernel
 from support import photo, reference_data, rows
 
 from proxiqa import load_metric, read_image
-from proxiqa.io.images import to_pixels, to_tensor
+from proxiqa.io.images import to_tensor
 from proxiqa.proxies.distortions import jpeg
 
 
@@ -54,18 +52,3 @@ def test_a_batch_is_scored_image_by_image_and_has_a_gradient(name):
     assert metric(reference, reference).tolist() == pytest.approx([metric.best] * 2, abs=1e-4)
     (gradient,) = torch.autograd.grad(metric.differentiable_score(reference, distorted).sum(), distorted)
     assert (metric(reference, distorted + gradient.sign() / 255) > before).all()
-
-
-def test_gfm_follows_its_formula_with_scikit_images_gabor_filters():
-    def features(rgb):
-        luma, *chroma = np.moveaxis(
-            rgb @ np.array([[0.06, 0.63, 0.27], [0.3, 0.04, -0.35], [0.34, -0.6, 0.17]]).T, 2, 0
-        )
-        kernels = (gabor_kernel(0.2, angle, sigma_x=2.15, sigma_y=0.15).imag for angle in (0, np.pi / 2))
-        return sum(ndimage.correlate(luma, kernel, mode="nearest") for kernel in kernels), *chroma
-
-    reference = to_tensor(photo(90, 70))
-    pairs = list(zip(*(features(to_pixels(each)[0]) for each in (reference, jpeg(reference, 10)))))
-    gabor, m, n = ((2 * x * y + c) / (x * x + y * y + c) for (x, y), c in zip(pairs, (330, 100, 100)))
-    expected = np.average(gabor * np.abs(m * n) ** 0.04, weights=np.abs(pairs[0]).max(axis=0))
-    assert load_metric("gfm")(reference, jpeg(reference, 10)).item() == pytest.approx(expected, abs=1e-4)

@@ -50,11 +50,13 @@ def test_ssim_is_shrunk_by_an_odd_factor_in_strips(monkeypatch):
 
 
 def test_models_of_libvmaf_run_one_by_one_on_a_large_picture(monkeypatch):
-    from proxiqa.metrics import vmaf
+    from proxiqa.metrics import libvmaf
 
     blend, rgb, runs = load_metric("vmaf_blend"), photo(64, 64), []
     pair = to_tensor(rgb), to_tensor(rgb // 20 * 20)
-    together, run = blend(*pair), vmaf._run_together
-    monkeypatch.setattr(vmaf, "_MOST_SHARED_PIXELS", 64 * 63)
-    monkeypatch.setattr(vmaf, "_run_together", lambda metrics, *frames: runs.append(metrics) or run(metrics, *frames))
+    together, run = blend(*pair), libvmaf._run_together
+    monkeypatch.setattr(libvmaf, "_MOST_SHARED_PIXELS", 64 * 63)
+    monkeypatch.setattr(
+        libvmaf, "_run_together", lambda metrics, *frames: runs.append(metrics) or run(metrics, *frames)
+    )
     assert blend(*pair) == together and list(map(len, runs)) == [1, 1]

@@ -101,7 +101,7 @@ def test_nlpd_equals_the_published_algorithm_in_scipy():
 def test_a_library_metric_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyiqa", None)
     with pytest.raises(ProxiqaError, match=r"proxiqa\[iqa\]"):
-        load_metric("dists")
+        load_metric("pieapp")
 
 
 def test_a_library_metric_gets_its_images_in_the_right_order():

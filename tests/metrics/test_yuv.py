@@ -2,22 +2,15 @@
 
 import json
 import re
-import subprocess
 
 import pytest
-from support import CASES, photo, save
+from support import CASES, ffmpeg, photo, save
 
 from proxiqa import Blend
-from proxiqa.io.ffmpeg import executable
 from proxiqa.metrics.frames import read_pair
 from proxiqa.metrics.selection import load_metrics, score_pixels
 
 STILL, CODED = CASES / "video/still.y4m", CASES / "video/still-coded.y4m"
-
-
-def ffmpeg(*words, **options):
-    command = [executable(), "-y", "-filter_complex_threads", "1", *words]
-    return subprocess.run(command, check=True, capture_output=True, text=True, **options).stderr
 
 
 def y4m(source, path, pixel_format, filters="null"):
@@ -94,9 +87,9 @@ def test_a_blend_gives_each_part_its_own_input():
     assert blended == {"blend": [pytest.approx(sum(parts.values()) / 2)]}
 
 
-def test_a_video_needs_its_frame_named(cli, tmp_path):
+def test_a_still_is_set_against_a_named_frame(cli, tmp_path):
     (tmp_path / "two.y4m").write_bytes(STILL.read_bytes() + CODED.read_bytes().partition(b"\n")[2])
-    assert cli("score", STILL, tmp_path / "two.y4m", "--metric", "psnr_yuv").refused("--page")
+    assert cli("score", STILL, tmp_path / "two.y4m", "--metric", "psnr_yuv").refused("lengths differ")
     assert ours("psnr_yuv", STILL, tmp_path / "two.y4m", page=2) == ours("psnr_yuv", STILL, CODED)
     (tmp_path / "cut.y4m").write_bytes(CODED.read_bytes()[:-9])
     assert cli("score", STILL, tmp_path / "cut.y4m", "--metric", "psnr_yuv").refused("cut.y4m")

@@ -12,6 +12,7 @@ from typing import Any
 
 from proxiqa.errors import ProxiqaError, report, warn
 from proxiqa.io.files import check_outputs, protected, walk
+from proxiqa.io.ycbcr import CHOICES
 
 _NAMED = 3
 MODEL_HELP = "a model file, a run folder or the name of a shipped model"
@@ -54,13 +55,34 @@ def add_bit_depth_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bit-depth", type=positive, metavar="N", help="the bits in use in a 16-bit file, such as 10")
 
 
+def add_device_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="auto", help="such as cpu or cuda:1 (default: a GPU if there is one)")
+
+
+def add_colour_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("how RGB becomes YCbCr for a metric (default: as each metric's authors have it)")
+    for key, choices in CHOICES.items():
+        group.add_argument(f"--{key}", type=type(choices[0]), choices=choices)
+
+
+def chosen_colour(options: argparse.Namespace) -> dict[str, Any]:
+    return {key: getattr(options, key) for key in CHOICES if getattr(options, key)}
+
+
+def rates(text: str) -> list[float]:
+    return sorted({positive_number(each) for each in text.split(",")})
+
+
 def add_codec_arguments(parser: argparse.ArgumentParser) -> None:
-    curve = "one codec: a variable-rate model, several fixed-rate ones, or a sweep's folder; may be repeated"
-    anchors = "of jpeg, jpeg444, jpeg2000, hevc420, hevc444, avif, avif420, avif-iq, avif-sharp, webp, jxl, vvc"
+    curve = (
+        "one codec: a variable-rate model, several fixed-rate ones, a sweep's folder, or CompressAI checkpoints; "
+        "may be repeated"
+    )
+    anchors = "names such as jpeg, jpegli, avif, jxl and vvc; strongest, for the best in each metric; or YAML files"
     parser.add_argument("--model", action="append", default=[], metavar="NAME=MODEL[,MODEL...]", help=curve)
     parser.add_argument("--anchor", action="append", default=[], metavar="a,b", help=anchors)
     parser.add_argument("--cache", type=Path, metavar="DIR", help="default: $PROXIQA_CACHE, or ~/.cache/proxiqa")
-    parser.add_argument("--device", default="cpu", help="where the models' transforms run (default: cpu)")
+    add_device_argument(parser)
 
 
 def _names_folder(text: str | Path) -> bool:
@@ -77,7 +99,7 @@ def add_conversion_arguments(parser: argparse.ArgumentParser, source: str, desti
     parser.add_argument("source", metavar="IN", type=Path, help=f"{source}, or a folder of them")
     parser.add_argument("destination", metavar="OUT", help=f"{destination}, or a folder")
     parser.add_argument("--force", action="store_true", help="replace outputs that exist")
-    parser.add_argument("--device", default="cpu", help="where the transforms run, such as cuda (default: cpu)")
+    add_device_argument(parser)
 
 
 def conversions(source: Path, output: str | Path, is_input: Callable[[Path], bool], suffix: str) -> dict[Path, Path]:

@@ -1,4 +1,4 @@
-"""Score a distorted image against its reference, or two folders matched by name."""
+"""Score a distorted image or video against its reference, or two folders matched by name."""
 
 import argparse
 import json
@@ -7,58 +7,87 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from proxiqa.cli.common import add_bit_depth_argument, positive
+from proxiqa.cli.common import (
+    add_bit_depth_argument,
+    add_colour_arguments,
+    add_device_argument,
+    chosen_colour,
+    positive,
+)
 from proxiqa.errors import ProxiqaError, report, warn
 from proxiqa.reports.tables import csv_line, plain
 
 _DEFAULT_METRICS = "vmaf,vmaf_neg,vmaf_v1,ssim,msssim,psnr,ssimulacra2"
+_VIDEO_METRICS = "vmaf,psnr_y,psnr_yuv"
+
+Row = dict[str, Any]
+
+
+def _size(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(\d+)[xX×](\d+)", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 1920x1080")
+    return int(match[1]), int(match[2])
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("reference", metavar="REFERENCE", type=Path, help="an image or a folder")
-    add("distorted", metavar="DISTORTED", type=Path, help="an image or a folder")
-    add("--metric", metavar="a,b", help=f"names or YAML files (default: {_DEFAULT_METRICS}, and psnr_yuv for Y4M)")
+    add("reference", metavar="REFERENCE", type=Path, help="an image, a video or a folder")
+    add("distorted", metavar="DISTORTED", type=Path, help="an image, a video or a folder")
+    usual = f"{_DEFAULT_METRICS}, and psnr_yuv for Y4M; for videos {_VIDEO_METRICS}"
+    add("--metric", metavar="a,b", help=f"names, YAML files or libvmaf's JSON models (default: {usual})")
     add("--pattern", help="the distorted files' names, such as '{}_rec': {} is what a pair shares, and * any text")
     add("--reference-pattern", metavar="PATTERN", help="the same for the references, such as '{}_gt'")
-    add("--page", type=positive, metavar="N", help="the page or frame, from 1, of files that have several")
+    add("--page", type=positive, metavar="N", help="score only this page or Y4M frame, from 1, as a picture")
+    add("--size", type=_size, metavar="WxH", help="of raw .yuv files")
+    add("--pix-fmt", metavar="FORMAT", help="of raw .yuv files, as FFmpeg names it: yuv420p, yuv420p10le, ...")
+    add("--frames", action="store_true", help="print a row for each frame of a video")
     add_bit_depth_argument(parser)
+    add_colour_arguments(parser)
+    add_device_argument(parser)
     formats = parser.add_mutually_exclusive_group()
-    formats.add_argument("--json", action="store_true", help="print a list of objects")
+    formats.add_argument("--json", action="store_true", help="print a list of objects, each video's with its frames")
     formats.add_argument("--csv", action="store_true", help="print a row for each pair")
 
 
 def run(options: argparse.Namespace) -> int:
+    from proxiqa.io.images import is_picture
     from proxiqa.io.pairing import pair_images
+    from proxiqa.io.video import is_video
     from proxiqa.io.yuv import is_y4m
-    from proxiqa.metrics.selection import available_metrics, load_metrics
+    from proxiqa.metrics.selection import available_metrics, conditions_of, load_metrics
+    from proxiqa.runtime.devices import chosen_device
 
+    options.device = chosen_device(options.device)
     pairs = pair_images(options.reference, options.distorted, options.pattern, options.reference_pattern)
-    defaults = _DEFAULT_METRICS
-    if any(is_y4m(path) for pair in pairs for path in pair):
+    paths = [path for pair in pairs for path in pair]
+    videos = not options.page and any(is_video(path, is_picture(path)) for path in paths)
+    planar = videos or any(map(is_y4m, paths))
+    defaults, colour = _VIDEO_METRICS if videos else _DEFAULT_METRICS, chosen_colour(options)
+    if videos and options.depth:
+        raise ProxiqaError("--depth is for pictures in RGB; a video is scored at its own, or at that of --pix-fmt")
+    if planar and not videos:
+        if colour:
+            raise ProxiqaError(f"--{next(iter(colour))} is for pictures in RGB; Y4M is scored on its own planes")
         defaults += ",psnr_yuv"
         warn("Y4M names no colour matrix, so any metric of RGB reads it as BT.601 in 8 bits; the others use its planes")
-    metrics = load_metrics(options.metric) if options.metric else available_metrics(defaults)
+    metrics = load_metrics(options.metric, colour) if options.metric else available_metrics(defaults, colour)
     names, rows = [metric.name for metric in metrics], []
     for number, (reference, distorted) in enumerate(pairs, 1):
         if len(pairs) > 1:
             print(f"pair {number} of {len(pairs)}", end="\r" if sys.stderr.isatty() else "\n", file=sys.stderr)
         try:
-            scores = _score(metrics, reference, distorted, options)
+            scores = (_score_videos if videos else _score_pictures)(metrics, reference, distorted, options)
             rows.append({"reference": str(reference), "distorted": str(distorted), **dict.fromkeys(names), **scores})
         except ProxiqaError as error:
             report(error, None if str(reference) in str(error) else distorted)
-    if rows and options.json:
-        # JSON has no word for the PSNR of an identical pair, but every parser reads 1e999 as infinity.
-        print(re.sub(r"(?m)Infinity(?=,?$)", "1e999", json.dumps(rows, indent=2)))
-    elif rows and options.csv:
-        print(csv_line(list(rows[0])), *(csv_line(list(row.values())) for row in rows), sep="", end="")
-    elif rows:
-        print(_table(rows, names))
+    if rows:
+        _print(rows, metrics, options)
+    if rows and not planar:
+        print(conditions_of(metrics), file=sys.stderr)
     return int(len(rows) < len(pairs))
 
 
-def _score(metrics: list[Any], reference: Path, distorted: Path, options: argparse.Namespace) -> dict[str, float]:
+def _score_pictures(metrics: list[Any], reference: Path, distorted: Path, options: argparse.Namespace) -> Row:
     """Each metric's score; with transparency, the worse of those on a dark and on a light background."""
     from proxiqa.metrics.frames import read_pair
     from proxiqa.metrics.selection import fitting_metrics, score_pixels
@@ -66,7 +95,7 @@ def _score(metrics: list[Any], reference: Path, distorted: Path, options: argpar
     references, versions = read_pair(reference, distorted, options.page, options.bit_depth)
     height, width = references.rgb.shape[1:3]
     metrics = metrics if options.metric else fitting_metrics(metrics, width, height, distorted)
-    trials = [score_pixels(metrics, *pair) for pair in zip(references, versions)]
+    trials = [score_pixels(metrics, *pair, device=options.device) for pair in zip(references, versions)]
     if blind := [metric.name for metric in metrics if all(metric.blind(each.images()) for each in references)]:
         warn(f"{reference} is flat, so {', '.join(blind)} cannot see noise on it; go by another metric")
     return {
@@ -75,10 +104,37 @@ def _score(metrics: list[Any], reference: Path, distorted: Path, options: argpar
     }
 
 
-def _table(rows: list[dict[str, Any]], names: list[str]) -> str:
+def _score_videos(metrics: list[Any], reference: Path, distorted: Path, options: argparse.Namespace) -> Row:
+    """Each metric's pooled score, and under ``frames`` those of each frame."""
+    from proxiqa.io.video import open_video
+    from proxiqa.io.video_pair import VideoPair
+    from proxiqa.metrics.selection import fitting_metrics
+    from proxiqa.metrics.video import score_videos
+
+    original, version = (open_video(path, options.size, options.pix_fmt) for path in (reference, distorted))
+    pair = VideoPair(original, version, options.matrix, options.range)
+    metrics = metrics if options.metric else fitting_metrics(metrics, pair.width, pair.height, distorted)
+    scores = score_videos(metrics, pair, options.device)
+    frames = [{"frame": number, **dict(zip(scores, own))} for number, own in enumerate(zip(*scores.values()), 1)]
+    print(f"{distorted}: {len(frames)} frames of {pair.width}×{pair.height} in {pair.conditions}", file=sys.stderr)
+    return {**{metric.name: metric.pool(scores[metric.name]) for metric in metrics}, "frames": frames}
+
+
+def _print(rows: list[Row], metrics: list[Any], options: argparse.Namespace) -> None:
+    if options.json:
+        # JSON has no word for the PSNR of an identical pair, but every parser reads 1e999 as infinity.
+        print(re.sub(r"(?m)Infinity(?=,?$)", "1e999", json.dumps(rows, indent=2)))
+        return
+    names = [metric.name for metric in metrics]
+    frames = [row | frame for row in rows for frame in row.get("frames", ())] if options.frames else []
+    if options.csv:
+        keys = ["reference", "distorted", *(["frame"] if frames else []), *names]
+        print(csv_line(keys), *(csv_line([row[key] for key in keys]) for row in frames or rows), sep="", end="")
+        return
     lines = [[row["distorted"], *(row[name] for name in names)] for row in rows]
     if len(rows) > 1:
         _, *columns = zip(*lines)
-        lines.append(["mean", *(None if None in column else sum(column) / len(column) for column in columns)])
+        lines.append(["mean", *(None if None in own else metric.mean(own) for metric, own in zip(metrics, columns))])
+    lines[:0] = [[f"{row['distorted']}, frame {row['frame']}", *(row[name] for name in names)] for row in frames]
     cells = [[label, *("-" if score is None else f"{score:.4f}" for score in scores)] for label, *scores in lines]
-    return plain(["distorted", *names], cells)
+    print(plain(["distorted", *names], cells))

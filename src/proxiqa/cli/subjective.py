@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any
 from proxiqa.cli.common import (
     add_bit_depth_argument,
     add_codec_arguments,
+    add_colour_arguments,
     add_encoding_argument,
     add_subcommand,
+    chosen_colour,
     output_file,
     positive,
     positive_number,
+    rates,
 )
 from proxiqa.errors import ProxiqaError, warn
 from proxiqa.io.files import check_outputs
@@ -23,10 +26,6 @@ if TYPE_CHECKING:
 _DEFAULT_METRICS = "psnr,ssim,msssim,vif,nlpd,vmaf,vmaf_neg,vmaf_v1,ssimulacra2"
 _REPORT_TABLES = ("scores.csv", "correlations.csv", "differences.csv")
 _RESULTS = (b"stimulus,mos,std,", b"stimulus,dmos,std,", b"stimulus,score,ci_low,", b"content,level,scale,")
-
-
-def _rates(text: str) -> list[float]:
-    return sorted({positive_number(part) for part in text.split(",")})
 
 
 def _names(text: str) -> list[str]:
@@ -86,7 +85,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument("folder", metavar="FOLDER", type=Path, help="the reference images")
     add_codec_arguments(command)
     add_bit_depth_argument(command)
-    command.add_argument("--bpp", type=_rates, default="0.1,0.2,0.3,0.4", metavar="a,b", help="default: %(default)s")
+    command.add_argument("--bpp", type=rates, default="0.1,0.2,0.3,0.4", metavar="a,b", help="default: %(default)s")
     command.add_argument("--out", required=True, type=Path, metavar="DIR", help="a new folder for the study")
     command.add_argument("--across-rates", action="store_true", help="in compare.html, also pair different rates")
 
@@ -115,6 +114,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--metric", metavar="a,b", help=f"to compute (default, if the sheet has no scores: {_DEFAULT_METRICS})"
     )
+    add_colour_arguments(command)
     command.add_argument(
         "--column", type=_names, metavar="a,b", help="the sheet's scores (default without --metric: all)"
     )
@@ -204,7 +204,7 @@ def pairs(options: argparse.Namespace) -> None:
 
 def correlate(options: argparse.Namespace) -> None:
     """Measure how well metrics follow a sheet's scores."""
-    from proxiqa.metrics.selection import available_metrics, load_metrics
+    from proxiqa.metrics.selection import available_metrics, conditions_of, load_metrics
     from proxiqa.reports.pages import recorded_warnings
     from proxiqa.subjective.correlation import score_stimuli
     from proxiqa.subjective.report import report
@@ -216,9 +216,10 @@ def correlate(options: argparse.Namespace) -> None:
         if not options.group_column and study.table.find(["group"]) is not None:
             warn("the sheet has a column called group; if its scores compare only within a group, add --group group")
         columns = options.column or ([] if options.metric or options.images else study.score_columns())
-        metrics = (
-            load_metrics(options.metric) if options.metric else [] if columns else available_metrics(_DEFAULT_METRICS)
-        )
+        colour = chosen_colour(options)
+        metrics = load_metrics(options.metric or [], colour)
+        if not metrics and not columns:
+            metrics = available_metrics(_DEFAULT_METRICS, colour)
         if both := set(columns) & {metric.name for metric in metrics}:
             raise ProxiqaError(f"{both.pop()} is both a --column and a --metric; rename the column")
         if metrics:
@@ -227,7 +228,8 @@ def correlate(options: argparse.Namespace) -> None:
         if metrics:
             scores |= score_stimuli(study.stimuli, metrics, bool(options.metric))
         higher_is_better = {metric.name: metric.higher_is_better for metric in metrics}
-        print(report(options.out, study, scores, higher_is_better, options.lower_is_better, warnings))
+        conditions = conditions_of(metrics) if metrics else ""
+        print(report(options.out, study, scores, higher_is_better, options.lower_is_better, warnings, conditions))
 
 
 def fit(options: argparse.Namespace) -> None:

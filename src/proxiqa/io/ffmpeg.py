@@ -1,9 +1,8 @@
 """The only place that finds or starts FFmpeg."""
 
 import os
-import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -15,16 +14,15 @@ import numpy as np
 
 # ffmpeg-python's parts by their own names: another package called ffmpeg, which cvvdp installs, empties its __init__.
 from ffmpeg._ffmpeg import input as graph_input
+from ffmpeg._ffmpeg import merge_outputs as merge_outputs
 from ffmpeg._filters import filter as graph_filter
 from ffmpeg._run import get_args
 
-from proxiqa.errors import ProxiqaError, UnavailableError, warn
-from proxiqa.io.limits import MAX_PIXELS, check_size
+from proxiqa.errors import ProxiqaError, UnavailableError
+from proxiqa.io.limits import MAX_PIXELS
 from proxiqa.runtime import processes
 
 QUIET = ["-hide_banner", "-nostdin", "-nostats", "-loglevel", "error"]
-# What FFmpeg says of a file that ends too soon, before it exits as if all were well.
-_CUT_OFF = re.compile(r"partial file|ended prematurely|^(?!.*mpegts).*Packet corrupt")
 
 
 def executable() -> str:
@@ -109,6 +107,16 @@ class Workspace:
 
 
 @contextmanager
+def streamed(
+    graph: Any, name: str, remarks: list[str], folder: Path | None = None, level: str = "warning"
+) -> Iterator[Callable[[int], bytes]]:
+    """Run a graph of any length, for a block that reads its output to the end. ``remarks`` then has FFmpeg's log."""
+    arguments = [executable(), *QUIET, "-y", "-loglevel", f"level+{level}", *get_args(graph)]
+    with processes.stream(arguments, name=name, timeout=deadline(0), remarks=remarks, folder=folder) as read:
+        yield read
+
+
+@contextmanager
 def workspace() -> Iterator[Workspace]:
     with TemporaryDirectory(prefix="proxiqa-") as folder:
         yield Workspace(Path(folder))
@@ -128,54 +136,3 @@ def first_frames(data: bytes, count: int) -> list[bytes]:
     if not frames:
         raise ProxiqaError("it is truncated: it holds no whole frame")
     return frames
-
-
-def video_frames(path: Path) -> Iterator[np.ndarray]:
-    """Each frame of a video as upright H×W×3 uint8 RGB, one at a time. One that is cut off ends in an error."""
-    remarks: list[str] = []
-    count = 0
-    try:
-        for frame in _frames(path, remarks):
-            count += 1
-            yield frame
-    except ProxiqaError:
-        if not any(map(_CUT_OFF.search, remarks)):
-            raise
-    if any(map(_CUT_OFF.search, remarks)) or _promises_more(path, count):
-        raise ProxiqaError(f"{path} is cut off: it breaks off after {count} frames")
-    if faults := [remark for remark in remarks if "[error]" in remark]:
-        warn(f"{path} is damaged, and FFmpeg hid that as best it could: {faults[0].rpartition('] ')[2]}")
-
-
-def _frames(path: Path, remarks: list[str]) -> Iterator[np.ndarray]:
-    source = graph_input(f"file:{path.absolute()}", protocol_whitelist="file")
-    graph = source["v:0"].output("-", format="image2pipe", vcodec="ppm", pix_fmt="rgb24", fps_mode="passthrough")
-    arguments = [executable(), *QUIET, "-loglevel", "level+warning", *get_args(graph)]
-    with processes.stream(arguments, name=f"reading {path}, FFmpeg", timeout=deadline(0), remarks=remarks) as read:
-        header = b""
-        while header.count(b"\n") < 3 and (byte := read(1)):
-            header += byte
-        if not header:
-            raise ProxiqaError(f"{path} holds no frames")
-        width, height = map(int, header.split()[1:3])
-        check_size(width, height)
-        size = 3 * width * height
-        frame = read(size)
-        while len(frame) >= size:
-            yield np.frombuffer(frame[-size:], np.uint8).reshape(height, width, 3)
-            frame = read(len(header) + size)  # FFmpeg scales later frames to the size of the first
-
-
-def _promises_more(path: Path, frames: int) -> bool:
-    """For the containers of which FFmpeg drops the end in silence."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        start = file.read(1024)
-        if start.startswith(b"RIFF"):
-            return size < int.from_bytes(start[4:8], "little") < 2**32 - 1  # the highest stands for "unknown"
-        if not start.startswith(b"YUV4MPEG2"):
-            return False
-        header = start.find(b"\n") + 1
-        length, rest = divmod(size - header, frames)
-        file.seek(header + (frames - 1) * length)
-        return bool(rest) or file.read(5) != b"FRAME"

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from proxiqa.io.ffmpeg import QUIET, Workspace, deadline, executable, get_args, graph_input
+from proxiqa.io.ycbcr import Convention
 from proxiqa.runtime.processes import Conversation, Workers
 
 _MAX_IDLE = 8
@@ -25,12 +26,10 @@ Key = tuple[Any, ...]
 class _Kept:
     """Takes pairs as PPM pictures, one above the other, in the simplest container that states each frame's length."""
 
-    def __init__(self, name: str, options: Mapping[str, str], height: int, width: int) -> None:
+    def __init__(self, name: str, options: Mapping[str, str], convention: Convention, height: int, width: int) -> None:
         reading: dict[str, Any] = {"format": "ivf", "vcodec": "ppm", "threads": 1, "nofind_stream_info": None}
         halves = graph_input("pipe:0", **reading).filter_multi_output("split")
-        inputs = [
-            halves[half].filter("crop", width, height, 0, half * height).filter("format", "yuv444p") for half in (0, 1)
-        ]
+        inputs = [convention.convert(halves[half].filter("crop", width, height, 0, half * height)) for half in (0, 1)]
         graph = Workspace.join(inputs, name, **options).output("-", format="null", fps_mode="passthrough")
         self.conversation = Conversation(
             [executable(), *QUIET, "-filter_complex_threads", "1", *get_args(graph)], "FFmpeg"
@@ -59,20 +58,20 @@ _worthwhile: dict[Key, bool] = {}
 
 
 def filter_log(
-    name: str, options: Mapping[str, str], first: np.ndarray, second: np.ndarray, ending: bytes
+    name: str, options: Mapping[str, str], convention: Convention, first: np.ndarray, second: np.ndarray, ending: bytes
 ) -> bytes | None:
     """What a filter of two N×H×W×3 uint8 videos writes to ``/dev/stdout`` for one blank frame and then these.
 
     None if the caller must start a process of its own, which also tells what is wrong if anything is.
     """
-    key = (os.getpid(), executable(), name, *options.items(), first.shape[1:3])
+    key = (os.getpid(), executable(), name, *options.items(), convention, first.shape[1:3])
     with _lock:
         if not _worthwhile.get(key):
             _worthwhile.setdefault(key, os.name == "posix")
             return None
         place = next((place for place, (own, _) in enumerate(_idle) if own == key), None)
         kept = None if place is None else _idle.pop(place)[1]
-    kept = kept or _Kept(name, options, *first.shape[1:3])
+    kept = kept or _Kept(name, options, convention, *first.shape[1:3])
     answer = None
     try:
         answer = kept.ask(first, second, ending)

@@ -6,7 +6,9 @@ from itertools import combinations
 from pathlib import Path
 
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.io.images import find_images
+from proxiqa.io.files import walk
+from proxiqa.io.images import SUFFIXES, find_images
+from proxiqa.io.video import RAW_SUFFIX, VIDEO_SUFFIXES
 
 #: An image's subfolder and name.
 Key = tuple[Path, str]
@@ -39,12 +41,19 @@ def pair_images(
     return pairs
 
 
+def _files(folder: Path) -> list[Path]:
+    """Its pictures or, if it has none but Y4M, its videos."""
+    if next(walk(folder, SUFFIXES - VIDEO_SUFFIXES), None):
+        return find_images(folder)
+    return [folder / name for name in walk(folder, VIDEO_SUFFIXES | {RAW_SUFFIX})] or find_images(folder)
+
+
 def _by_name(folder: Path, pattern: str | None) -> dict[Key, Path]:
     if pattern is not None and pattern.count("{}") != 1:
         raise ProxiqaError(f"the pattern {pattern!r} must hold {{}} once, for the name that a pair shares")
     expression = re.compile(re.escape(pattern or "{}").replace(r"\{\}", "(.+)").replace(r"\*", ".*"), re.DOTALL)
     found: dict[Key, Path] = {}
-    for path in find_images(folder):
+    for path in _files(folder):
         if match := expression.fullmatch(path.stem) or expression.fullmatch(path.name):
             _add(found, (path.parent.relative_to(folder), match[1]), path)
     return found

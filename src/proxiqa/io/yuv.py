@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,15 @@ from proxiqa.errors import ProxiqaError
 from proxiqa.io.ffmpeg import Workspace, workspace
 
 #: Each chroma format, from coarse to fine, with the vertical and horizontal subsampling of Cb and Cr.
-SUBSAMPLING = {"mono": [], "411": [(1, 4)] * 2, "420": [(2, 2)] * 2, "422": [(1, 2)] * 2, "444": [(1, 1)] * 2}
+SUBSAMPLING = {
+    "mono": [],
+    "410": [(4, 4)] * 2,
+    "411": [(1, 4)] * 2,
+    "420": [(2, 2)] * 2,
+    "440": [(2, 1)] * 2,
+    "422": [(1, 2)] * 2,
+    "444": [(1, 1)] * 2,
+}
 _MAX_HEADER = 1024
 
 
@@ -39,6 +48,9 @@ class Layout(NamedTuple):
         steps = [(1, 1), *SUBSAMPLING[self.chroma]]
         return [(math.ceil(height / down), math.ceil(width / across)) for down, across in steps]
 
+    def frame_bytes(self, width: int, height: int) -> int:
+        return sum(map(math.prod, self.shapes(width, height))) * self.dtype.itemsize
+
 
 @dataclass(frozen=True)
 class Yuv:
@@ -57,6 +69,15 @@ class Yuv:
 
     def stream(self, space: Workspace, name: str) -> Any:
         return space.raw(name, self.samples.data, self.width, self.height, self.layout.pixel_format)
+
+    def part(self, frames: slice) -> "Yuv":
+        return replace(self, samples=self.samples[frames])
+
+    def with_chroma(self) -> "Yuv":
+        """Luma in 4:4:4, with no colour."""
+        layout, count = self.layout._replace(chroma="444"), 2 * self.width * self.height
+        samples = np.pad(self.samples, ((0, 0), (0, count)), constant_values=1 << layout.depth - 1)
+        return replace(self, samples=samples, layout=layout)
 
 
 def is_y4m(path: Path) -> bool:
@@ -77,8 +98,15 @@ def read_y4m(path: Path, index: int = 0) -> Yuv | None:
         width, height = int(tags["W"]), int(tags["H"])
         for _ in range(index + 1):
             file.readline(_MAX_HEADER)  # FRAME
-            data = file.read(sum(map(math.prod, layout.shapes(width, height))) * layout.dtype.itemsize)
+            data = file.read(layout.frame_bytes(width, height))
     return Yuv(np.frombuffer(data, layout.dtype)[None], width, height, layout)
+
+
+def y4m_has_more_frames(path: Path) -> bool:
+    """Than one."""
+    with suppress(KeyError, ValueError):  # a damaged file, which its reader reports
+        return bool((second := read_y4m(path, 1)) and second.samples.size)
+    return False
 
 
 def common_layout(*layouts: Layout) -> Layout:

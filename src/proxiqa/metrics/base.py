@@ -1,16 +1,21 @@
 """What every metric knows about itself."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from statistics import fmean
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError, TooSmallError
 from proxiqa.io.ranges import check_range
+from proxiqa.io.ycbcr import Convention
+from proxiqa.metrics.forms import STILLS, Form, Images, round_to_8_bits, tensors_of
 from proxiqa.metrics.frames import Frames
+from proxiqa.runtime.devices import full_precision
 from proxiqa.runtime.plugins import source_digest
 
 
@@ -27,6 +32,12 @@ class Metric(ABC):
 
     #: Whether :meth:`differentiable_score` works, which ``proxy=direct`` needs.
     differentiable = False
+    #: Whether :meth:`score` is tensor operations alone, which run where the images are and never wait for the host.
+    on_device = False
+    #: For the axis of a figure.
+    unit = ""
+    #: How luma and planes that it is given as tensors are coded.
+    given = Convention()
 
     def __init__(
         self,
@@ -61,30 +72,36 @@ class Metric(ABC):
         """:meth:`score` for what was read from files. A metric of luma or of planes takes a YUV file's own."""
         return self.score(reference.images(), distorted.images())
 
-    def __call__(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        """Score N×3×H×W float RGB in [0, 1] as if saved in 8 bits. Gives N doubles on the CPU.
+    def __call__(self, reference: Images, distorted: Images) -> Tensor:
+        """Score N images or clips in [0, 1] as if they were saved: RGB, luma or planes. Gives N doubles on the CPU.
 
         A network's overshoot is clamped, and another scale such as 0 to 255 or −1 to 1 is refused.
         """
-        check_shapes(reference, distorted)
-        check_range(reference, "the reference", allow="ringing")
-        check_range(distorted, "the distorted image", reference=reference)
-        return self.refuse_nan(self.label(reference, distorted))
+        form = Form.of(reference, distorted, self.given)
+        for original, version in zip(tensors_of(reference), tensors_of(distorted)):
+            check_range(original, "the reference", allow="ringing")
+            check_range(version, "the distorted image", reference=original)
+        scores = self.refuse_nan(self.label(form.pack(reference), form.pack(distorted), form))
+        if not form.clip:
+            return scores
+        return scores.new_tensor([self.pool(clip.tolist()) for clip in scores.split(form.clip)])
 
-    def label(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        """As a call, for training: any finite values are clamped, and an image on which the metric fails gets NaN."""
-        check_shapes(reference, distorted)
+    def label(self, reference: Tensor, distorted: Tensor, form: Form = STILLS) -> Tensor:
+        """Each packed frame's score, for training: finite values are clamped, and where the metric fails it is NaN."""
         if not (reference.isfinite().all() and distorted.isfinite().all()):
             raise ProxiqaError(f"{self.name} cannot score an image with NaN or infinite values")
         self.check_size(reference.shape[3], reference.shape[2])
-        return self._score_safely(self.score, round_to_8_bits(reference), round_to_8_bits(distorted))
+        if form == STILLS:
+            return self._score_safely(self.score, round_to_8_bits(reference), round_to_8_bits(distorted))
+        return self.label_frames(form.frames(reference), form.frames(distorted))
 
     def label_frames(self, reference: Frames, distorted: Frames) -> Tensor:
         return self._score_safely(self.score_frames, reference, distorted)
 
     def _score_safely(self, score: Callable[..., Any], reference: Tensor | Frames, distorted: object) -> Tensor:
-        device = reference.device.type if isinstance(reference, Tensor) else "cpu"
-        with torch.no_grad(), torch.autocast(device, enabled=False):
+        device = torch.device(reference.device)
+        # The switches of `full_precision` are the whole process's, so a thread that labels on the CPU leaves them be.
+        with torch.no_grad(), torch.autocast("cpu", enabled=False) if device.type == "cpu" else full_precision(device):
             scores = torch.as_tensor(score(reference, distorted)).cpu().double().flatten()
         if len(scores) != len(reference):
             raise ProxiqaError(f"the metric {self.name} must give one number an image, but gave {scores.tolist()}")
@@ -117,7 +134,30 @@ class Metric(ABC):
 
     def for_crops(self, size: int) -> "Metric":
         """The variant that labels square training crops. Most metrics are their own."""
+        return self.unclipped()
+
+    def unclipped(self) -> "Metric":
+        """The variant for BD-rates and labels, which must go on rising where the published score stops."""
         return self
+
+    def in_colour(self, **colour: Any) -> Self:
+        """The variant with another ``matrix``, ``range`` or ``depth`` of the YCbCr that it is given, or makes."""
+        variant = copy.copy(self)
+        variant.given = self.given.but(colour)
+        return variant
+
+    @property
+    def conditions(self) -> str:
+        """What a report must say so that the scores can be repeated."""
+        return "RGB, 8 bits"
+
+    def mean(self, scores: Sequence[float]) -> float:
+        """The score of a set of images."""
+        return fmean(scores)
+
+    def pool(self, scores: Sequence[float]) -> float:
+        """The score of a clip, from its frames'."""
+        return self.mean(scores)
 
     @property
     def best(self) -> float:
@@ -126,24 +166,4 @@ class Metric(ABC):
     def identity(self) -> str:
         """Text that changes whenever the scores might, for use in a cache key."""
         settings = {key: value for key, value in vars(self).items() if isinstance(value, str | int | float | list)}
-        return f"{type(self).__qualname__} {source_digest(type(self))} {sorted(settings.items())}"
-
-
-def round_to_8_bits(images: Tensor) -> Tensor:
-    return images.float().clamp(0, 1).mul(255).round().div(255)
-
-
-def check_shapes(reference: Tensor, distorted: Tensor) -> None:
-    for images in (reference, distorted):
-        if not isinstance(images, Tensor):
-            raise ProxiqaError(f"expected a tensor of N×3×H×W floats in [0, 1], got {type(images).__name__}")
-        if images.ndim != 4 or images.shape[1] != 3 or not len(images) or not images.is_floating_point():
-            raise ProxiqaError(f"expected N×3×H×W floats in [0, 1], got {images.dtype} {tuple(images.shape)}")
-    check_same_size(reference[:, 0].shape, distorted[:, 0].shape)
-
-
-def check_same_size(reference: Sequence[int], distorted: Sequence[int]) -> None:
-    """Compare two batches' count, height and width."""
-    if tuple(reference) != tuple(distorted):
-        sizes = [f"{n} of {w}×{h}" if n > 1 else f"{w}×{h}" for n, h, w in (reference, distorted)]
-        raise ProxiqaError(f"the sizes differ: the reference is {sizes[0]} and the distorted image {sizes[1]}")
+        return f"{type(self).__qualname__} {source_digest(type(self))} {sorted(settings.items())} {self.conditions}"

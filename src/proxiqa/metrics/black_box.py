@@ -1,7 +1,6 @@
 """Metrics from the user: a Python function, or a program that prints a score."""
 
 import re
-import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +14,7 @@ from proxiqa.errors import ProxiqaError, first_line
 from proxiqa.io.images import Picture, to_pixels, write_picture
 from proxiqa.metrics.base import Metric
 from proxiqa.runtime import processes
-from proxiqa.runtime.plugins import locate, source_digest
+from proxiqa.runtime.plugins import locate, source_digest, stamps
 
 _NUMBER = re.compile(r"(?<![\w.,+-])[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|nan)(?![\w.]|,\d)", re.IGNORECASE)
 
@@ -102,6 +101,4 @@ class CommandMetric(CallableMetric):
         )
 
     def identity(self) -> str:
-        files = [Path(shutil.which(word) or word) for word in self.command if len(word) < 255]
-        stamps = [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file()]
-        return f"{super().identity()} {self._pattern.pattern} {stamps}"
+        return f"{super().identity()} {self._pattern.pattern} {stamps(self.command)}"

@@ -2,8 +2,9 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from proxiqa.errors import ProxiqaError
 from proxiqa.io.images import to_pixels
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.frames import Frames
+from proxiqa.metrics.planar import Colour
 from proxiqa.metrics.selection import load_metrics, score_pixels
 
 
@@ -19,18 +21,32 @@ class Blend(Metric):
     """``Σ wᵢ·Mᵢ / Σ wᵢ``, each metric on its own scale. ``weights`` maps names or files to wᵢ; all must run one way."""
 
     def __init__(
-        self, weights: Mapping[str, float] | Mapping[Path, float], name: str = "blend", share: float = 0.6
+        self,
+        weights: Mapping[str, float] | Mapping[Path, float],
+        name: str = "blend",
+        share: float = 0.6,
+        colour: Colour = None,
     ) -> None:
         values = list(weights.values()) if isinstance(weights, Mapping) else []
         if not values or not all(isinstance(value, int | float) and 0 < value < math.inf for value in values):
             raise ProxiqaError(f"the weights of {name} must map metrics to numbers above 0, not {weights}")
-        self.parts = tuple(load_metrics(weights))
+        self.parts = tuple(load_metrics(weights, colour))
         self.weights = [value / sum(values) for value in values]
         if len({part.higher_is_better for part in self.parts}) > 1:
             raise ProxiqaError(f"{name} mixes metrics where higher is better with metrics where lower is")
-        ends = [sum(w * getattr(part, end) for w, part in zip(self.weights, self.parts)) for end in ("low", "high")]
-        super().__init__(name, ends, self.parts[0].higher_is_better, max(part.min_size for part in self.parts), share)
+        super().__init__(name, None, self.parts[0].higher_is_better, share=share)
+        self._take(self.parts)
+        self.given = self.given.but(colour)
         self.differentiable = all(part.differentiable for part in self.parts)
+
+    def _take(self, parts: Iterable[Metric]) -> Self:
+        self.parts = tuple(parts)
+        self.low, self.high = (
+            sum(weight * getattr(part, end) for weight, part in zip(self.weights, self.parts))
+            for end in ("low", "high")
+        )
+        self.min_size = max(part.min_size for part in self.parts)
+        return self
 
     def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
         return self.score_frames(Frames(to_pixels(reference)), Frames(to_pixels(distorted)))
@@ -57,10 +73,17 @@ class Blend(Metric):
         return torch.stack([part.blind(reference) for part in self.parts]).all(dim=0)
 
     def for_crops(self, size: int) -> Metric:
-        blend = copy.copy(self)
-        blend.parts = tuple(part.for_crops(size) for part in self.parts)
-        blend.min_size = max(part.min_size for part in blend.parts)
-        return blend
+        return copy.copy(self)._take(part.for_crops(size) for part in self.parts)
+
+    def unclipped(self) -> Metric:
+        return copy.copy(self)._take(part.unclipped() for part in self.parts)
+
+    def in_colour(self, **colour: Any) -> Self:
+        return super().in_colour(**colour)._take(part.in_colour(**colour) for part in self.parts)
+
+    @property
+    def conditions(self) -> str:
+        return " + ".join(f"{part.name} ({part.conditions})" for part in self.parts)
 
     def identity(self) -> str:
         return " ".join([super().identity(), *(part.identity() for part in self.parts)])

@@ -17,6 +17,7 @@ class Cvvdp(Metric):
     """Quality in just-objectionable differences, 10 for an identical pair, as seen on the package's ``display``."""
 
     differentiable = True
+    unit = "JOD"
 
     def __init__(self, display: str = "standard_fhd", share: float = 0.6) -> None:
         super().__init__("cvvdp", (-math.inf, 10), min_size=16, share=share)

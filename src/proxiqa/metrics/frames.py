@@ -12,8 +12,9 @@ from torch import Tensor
 from proxiqa.errors import ProxiqaError, warn
 from proxiqa.io.comparison import comparable
 from proxiqa.io.images import Picture, read_picture, to_tensor
+from proxiqa.io.ycbcr import Convention
 from proxiqa.io.yuv import Yuv, common_layout, convert, is_y4m, read_y4m
-from proxiqa.metrics.colour import grey, ycbcr_plane
+from proxiqa.metrics.colour import Planes
 
 
 @dataclass(frozen=True)
@@ -22,42 +23,34 @@ class Frames:
 
     rgb: np.ndarray
     yuv: Yuv | None = None
+    #: If they are clips one after another, the frames of each.
+    clip: int = 0
+    #: Where its floats are made.
+    device: str = "cpu"
 
     def __len__(self) -> int:
         return len(self.rgb)
 
     def __iter__(self) -> Iterator["Frames"]:
-        for at in range(len(self)):
-            yield Frames(self.rgb[at, None], self.yuv and replace(self.yuv, samples=self.yuv.samples[at, None]))
-
-    @property
-    def depth(self) -> int:
-        return self.yuv.layout.depth if self.yuv else 8
-
-    @property
-    def peak(self) -> float:
-        """The highest code value in 8-bit units: 255.75 at 10 bits."""
-        return 256 - 2 ** (8 - self.depth)
-
-    @property
-    def plane_count(self) -> int:
-        return len(self.yuv.planes()) if self.yuv else 3
+        """Each clip, or each still."""
+        length = self.clip or 1
+        for frames in (slice(at, at + length) for at in range(0, len(self), length)):
+            yield replace(self, rgb=self.rgb[frames], yuv=self.yuv and self.yuv.part(frames))
 
     def images(self) -> Tensor:
         """N×3×H×W RGB in [0, 1]."""
-        return to_tensor(self.rgb)
+        return to_tensor(self.rgb).to(self.device)
 
-    def plane(self, index: int) -> Tensor:
-        """Y (0), Cb (1) or Cr (2) as N×1×rows×columns, in 8-bit units."""
+    def planes(self, convention: Convention) -> Planes:
+        """A YUV file's own, or else those of the RGB."""
         if self.yuv is None:
-            return ycbcr_plane(self.images(), index)
-        return torch.from_numpy(self.yuv.planes()[index][:, None].astype(np.float32)).div_(2 ** (self.depth - 8))
+            return Planes.of_rgb(self.images(), convention)
+        samples, (_, depth, full_range) = self.yuv.planes(), self.yuv.layout
 
-    def grey(self) -> Tensor:
-        """N×1×H×W luma, from 0 for black to 1 for white."""
-        if self.yuv is None:
-            return grey(self.images())
-        return self.plane(0) / self.peak if self.yuv.layout.full_range else (self.plane(0) - 16) / 219
+        def plane(index: int) -> Tensor:
+            return torch.from_numpy(samples[index][:, None].astype(np.float32)).to(self.device).div_(2 ** (depth - 8))
+
+        return Planes(plane, depth, full_range, len(samples))
 
 
 def read_pair(reference: Path, distorted: Path, page: int | None = None, bit_depth: int | None = None) -> list[Frames]:

@@ -1,4 +1,4 @@
-"""Metrics from pyiqa (DISTS, PieAPP, NIQE, BRISQUE and many more), which is an optional extra."""
+"""Metrics from pyiqa (PieAPP, NIQE, BRISQUE and many more), which is an optional extra."""
 
 import contextlib
 import sys

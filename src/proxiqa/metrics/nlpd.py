@@ -7,10 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from proxiqa.metrics.base import Metric
-from proxiqa.metrics.colour import grey
+from proxiqa.errors import needs_extra
+from proxiqa.io.ycbcr import Convention
+from proxiqa.metrics.colour import Planes
 from proxiqa.metrics.filters import by_strips, decimate, separable
-from proxiqa.metrics.frames import Frames
+from proxiqa.metrics.planar import Colour, PlaneMetric
 
 _LOW_PASS = (0.05, 0.25, 0.4, 0.25, 0.05)
 # The authors' values for each level: σ, then the weights of the neighbours below, right, left, two left and above.
@@ -52,14 +53,27 @@ def nlpd(x: Tensor, y: Tensor) -> Tensor:
     return torch.stack(distances).mean(dim=0)
 
 
-class Nlpd(Metric):
-    differentiable = True
+class Nlpd(PlaneMetric):
+    convention = Convention(range="full", depth=16)  # the authors' grey is not rounded
 
-    def __init__(self, share: float = 0.8) -> None:
-        super().__init__("nlpd", (0, math.inf), higher_is_better=False, min_size=33, share=share)
+    def __init__(self, share: float = 0.8, colour: Colour = None) -> None:
+        super().__init__("nlpd", (0, math.inf), higher_is_better=False, min_size=33, share=share, colour=colour)
 
-    def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        return nlpd(grey(reference), grey(distorted))
-
-    def score_frames(self, reference: Frames, distorted: Frames) -> Tensor:
+    def score_planes(self, reference: Planes, distorted: Planes) -> Tensor:
         return nlpd(reference.grey(), distorted.grey())
+
+
+class NlpdIqa(PlaneMetric):
+    """The port in the package IQA_pytorch, which JPEG AI uses. It has another pyramid than the authors'."""
+
+    convention = Nlpd.convention
+
+    def __init__(self, share: float = 0.8, colour: Colour = None) -> None:
+        super().__init__("nlpd_iqa", (0, math.inf), higher_is_better=False, min_size=65, share=share, colour=colour)
+        with needs_extra(self.name):
+            from IQA_pytorch import NLPD
+        self._network = NLPD(channels=1)
+
+    def score_planes(self, reference: Planes, distorted: Planes) -> Tensor:
+        x, y = reference.grey(), distorted.grey()
+        return self._network.to(x.device).nlpd(x, y)

@@ -1,23 +1,31 @@
 """Choosing metrics by name or by YAML file, and scoring with several at once."""
 
 import os
-import re
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-import yaml
 from torch import Tensor
 
-from proxiqa.errors import ProxiqaError, TooSmallError, UnavailableError, first_line, warn
-from proxiqa.metrics.base import Metric, check_same_size
+from proxiqa.errors import ProxiqaError, TooSmallError, UnavailableError, warn
+from proxiqa.metrics.base import Metric
+from proxiqa.metrics.foreign import foreign_metric
+from proxiqa.metrics.forms import check_same_size
 from proxiqa.metrics.frames import Frames
 from proxiqa.metrics.learned import LearnedMetric
-from proxiqa.metrics.vmaf import LibvmafMetric, run_libvmaf
-from proxiqa.runtime.plugins import locate
+from proxiqa.metrics.libvmaf import LibvmafMetric, run_libvmaf
+from proxiqa.metrics.planar import Colour
+from proxiqa.metrics.vmaf import VmafFile
+from proxiqa.runtime.plugins import build, locate, read_settings
+
+#: What :func:`load_metric` takes.
+MetricLike = str | os.PathLike[str] | Metric | Callable[..., Any]
 
 
 def built_in_metrics() -> dict[str, Traversable]:
@@ -26,37 +34,42 @@ def built_in_metrics() -> dict[str, Traversable]:
     return {entry.name.removesuffix(".yaml"): entry for entry in found if entry.name != "file.yaml"}
 
 
-def load_metric(name: str | os.PathLike[str]) -> Metric:
-    """The metric that ``metric=NAME`` trains for, a YAML file's ``_target_``, or a file from ``subjective fit``."""
+def load_metric(name: MetricLike) -> Metric:
+    """A metric by its name, or from a YAML file, a model of libvmaf, a file of ``subjective fit`` or a function.
+
+    The function takes two batches of tensors, and may be a torchmetrics metric or a module of piq or pyiqa.
+    """
+    if isinstance(name, Metric):
+        return name
+    if callable(name):
+        return foreign_metric(name)
+    if not isinstance(name, str | os.PathLike):
+        raise ProxiqaError(f"a metric is a name, a file or a function, not {type(name).__name__}")
     name = os.fspath(name)
+    if name.lower().endswith(".json"):
+        return VmafFile(name)
     if name.lower().endswith(".safetensors"):
         return LearnedMetric.load(Path(name))
     known = built_in_metrics()
     if name not in known and not name.lower().endswith((".yaml", ".yml")):
         raise ProxiqaError(
-            f"unknown metric {name!r}; choose from {', '.join(sorted(known))}, or give a .yaml or .safetensors file"
+            f"unknown metric {name!r}; choose from {', '.join(sorted(known))}, "
+            "or give a .yaml, .json or .safetensors file"
         )
-    try:
-        settings = yaml.safe_load(known.get(name, Path(name)).read_bytes())
-    except (OSError, yaml.YAMLError) as error:
-        raise ProxiqaError(f"cannot read the metric {name}: {' '.join(str(error).split())}") from error
-    if not isinstance(settings, dict) or "_target_" not in settings:
+    settings = read_settings(known.get(name, Path(name)), f"the metric {name}")
+    if "_target_" not in settings:
         raise ProxiqaError(f"{name} must name the metric's class in `_target_`")
-    try:
-        metric = locate(str(settings.pop("_target_")))(**settings)
-    except (TypeError, ValueError) as error:
-        cause = re.sub(r"^\S+\(\) | required positional| keyword", "", first_line(error))  # Python's words for a call
-        raise ProxiqaError(f"the settings in {name} do not fit: {cause}") from error
+    metric = build(locate(str(settings.pop("_target_"))), settings, name)
     if not isinstance(metric, Metric):
         raise ProxiqaError(f"`_target_` in {name} is not a proxiqa.Metric; wrap a function in proxiqa.CallableMetric")
     return metric
 
 
-def load_metrics(names: str | Iterable[str | os.PathLike[str]]) -> list[Metric]:
+def load_metrics(names: str | Iterable[str | os.PathLike[str]], colour: Colour = None) -> list[Metric]:
     """Several metrics; as text, their names are separated by commas."""
     if isinstance(names, str):
         names = dict.fromkeys(name.strip() for name in names.split(","))
-    metrics = [load_metric(name) for name in names]
+    metrics = [load_metric(name).in_colour(**colour or {}) for name in names]
     taken = ["reference", "distorted", "codec", "setting", "image", "bytes", "bpp"]  # other columns of the results
     for metric in metrics:
         if metric.name in taken:
@@ -65,16 +78,24 @@ def load_metrics(names: str | Iterable[str | os.PathLike[str]]) -> list[Metric]:
     return metrics
 
 
-def available_metrics(names: str) -> list[Metric]:
+def available_metrics(names: str, colour: Colour = None) -> list[Metric]:
     """Those of a list of defaults that this machine can compute, with a warning for each other."""
     metrics = []
-    for metric in load_metrics(names):
+    for metric in load_metrics(names, colour):
         try:
             metric.check_available()
             metrics.append(metric)
         except UnavailableError as error:
             warn(f"{metric.name} is left out: {error}")
     return metrics
+
+
+def conditions_of(metrics: Sequence[Metric]) -> str:
+    """A sentence for a report, with the metrics that are run alike side by side."""
+    alike = defaultdict(list)
+    for metric in metrics:
+        alike[metric.conditions].append(metric.name)
+    return "Conventions: " + "; ".join(f"{', '.join(names)} in {text}" for text, names in alike.items()) + "."
 
 
 def fitting_metrics(metrics: Sequence[Metric], width: int, height: int, subject: object) -> list[Metric]:
@@ -101,11 +122,15 @@ def insist_on(metrics: Sequence[Metric], width: int, height: int, subject: objec
 
 
 def score_pixels(
-    metrics: Sequence[Metric], reference: np.ndarray | Frames, distorted: np.ndarray | Frames, gaps: bool = False
+    metrics: Sequence[Metric],
+    reference: np.ndarray | Frames,
+    distorted: np.ndarray | Frames,
+    gaps: bool = False,
+    device: str = "cpu",
 ) -> dict[str, list[float]]:
     """Every metric's scores for two N×H×W×3 uint8 batches. Those from libvmaf share one process and its features.
 
-    A NaN is an error unless ``gaps`` are allowed.
+    A NaN is an error unless ``gaps`` are allowed. The metrics that can run on ``device`` do.
     """
     reference, distorted = (each if isinstance(each, Frames) else Frames(each) for each in (reference, distorted))
     check_same_size(reference.rgb.shape[:3], distorted.rgb.shape[:3])
@@ -114,6 +139,7 @@ def score_pixels(
     shared = [metric for metric in metrics if isinstance(metric, LibvmafMetric)]
     scores: dict[Metric, Tensor] = dict(zip(shared, run_libvmaf(shared, reference, distorted)))
     for metric in metrics:
-        if metric not in scores:  # one frame at a time, which bounds the memory
-            scores[metric] = torch.cat([metric.label_frames(*pair) for pair in zip(reference, distorted)])
+        if metric not in scores:  # one frame or clip at a time, which bounds the memory
+            both = (replace(each, device=device if metric.on_device else "cpu") for each in (reference, distorted))
+            scores[metric] = torch.cat([metric.label_frames(*pair) for pair in zip(*both)])
     return {metric.name: (scores[metric] if gaps else metric.refuse_nan(scores[metric])).tolist() for metric in metrics}

@@ -3,16 +3,16 @@
 Wang, Bovik, Sheikh and Simoncelli 2004; Wang, Simoncelli and Bovik 2003.
 """
 
+import copy
 import math
-from abc import abstractmethod
 
 import torch
 from torch import Tensor
 
 from proxiqa.metrics.base import Metric
-from proxiqa.metrics.colour import luma
+from proxiqa.metrics.colour import Planes
 from proxiqa.metrics.filters import by_strips, decimate, separable
-from proxiqa.metrics.frames import Frames
+from proxiqa.metrics.planar import Colour, PlaneMetric
 
 _WINDOW = 11
 _BELL = [math.exp(-((tap - _WINDOW // 2) ** 2) / (2 * 1.5**2)) for tap in range(_WINDOW)]
@@ -40,14 +40,14 @@ def _similarities(pair: Tensor) -> Tensor:
     return torch.stack([luminance, contrast, (covariance + _C2 / 2) / (sigmas + _C2 / 2)], dim=1)
 
 
-def _shrink_factor(short_side: int) -> int:
+def shrink_factor(short_side: int) -> int:
     return max(int(short_side / 256 + 0.5), 1)
 
 
 def ssim(x: Tensor, y: Tensor, factor: int | None = None) -> Tensor:
     """``mean(l·c·s)`` of N×1×H×W luma in 8-bit units, shrunk by ``factor`` or to about 256 pixels on the short side."""
     pair = torch.cat([x, y], dim=1) - _MID_GREY
-    factor = factor or _shrink_factor(min(pair.shape[2:]))
+    factor = factor or shrink_factor(min(pair.shape[2:]))
     if factor > 1:
         pair = decimate(pair, [1 / factor] * factor, factor)
     luminance, contrast, structure = by_strips(_similarities, pair, _WINDOW).unbind(1)
@@ -68,45 +68,37 @@ def ms_ssim(x: Tensor, y: Tensor, scales: int = 5) -> Tensor:
     return (score * luminance ** exponents[-1]).clamp(max=1)
 
 
-class _LumaMetric(Metric):
-    differentiable = True
-
-    @abstractmethod
-    def score_luma(self, x: Tensor, y: Tensor) -> Tensor: ...
-
-    def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        return self.score_luma(luma(reference), luma(distorted))
-
-    def score_frames(self, reference: Frames, distorted: Frames) -> Tensor:
-        return self.score_luma(reference.plane(0), distorted.plane(0))
-
-
-class Ssim(_LumaMetric):
+class Ssim(PlaneMetric):
     """``picture_side`` is the short side of the pictures that training crops stand for."""
 
-    def __init__(self, picture_side: int = 512, share: float = 0.5) -> None:
-        super().__init__("ssim", (0, 1), min_size=_WINDOW, share=share)
+    on_device = True
+
+    def __init__(self, picture_side: int = 512, share: float = 0.5, colour: Colour = None) -> None:
+        super().__init__("ssim", (0, 1), min_size=_WINDOW, share=share, colour=colour)
         self.picture_side = picture_side
         self._factor: int | None = None
 
-    def score_luma(self, x: Tensor, y: Tensor) -> Tensor:
-        return ssim(x, y, self._factor)
+    def score_planes(self, reference: Planes, distorted: Planes) -> Tensor:
+        return ssim(reference.plane(0), distorted.plane(0), self._factor)
 
     def for_crops(self, size: int) -> Metric:
         """Shrunk as the whole picture would be, or the codec would spend bits on detail that is never scored."""
-        variant = Ssim(self.picture_side, self.share)
-        variant._factor = min(_shrink_factor(max(self.picture_side, size)), max(size // _WINDOW, 1))
+        variant = copy.copy(self)
+        variant._factor = min(shrink_factor(max(self.picture_side, size)), max(size // _WINDOW, 1))
         return variant
 
 
-class MsSsim(_LumaMetric):
-    def __init__(self, scales: int = 5, share: float = 0.6) -> None:
-        super().__init__("msssim", (0, 1), min_size=_WINDOW * 2 ** (scales - 1), share=share)
+class MsSsim(PlaneMetric):
+    on_device = True
+
+    def __init__(self, scales: int = 5, share: float = 0.6, colour: Colour = None) -> None:
+        super().__init__("msssim", (0, 1), min_size=_WINDOW * 2 ** (scales - 1), share=share, colour=colour)
         self.scales = scales
 
-    def score_luma(self, x: Tensor, y: Tensor) -> Tensor:
-        return ms_ssim(x, y, self.scales)
+    def score_planes(self, reference: Planes, distorted: Planes) -> Tensor:
+        return ms_ssim(reference.plane(0), distorted.plane(0), self.scales)
 
     def for_crops(self, size: int) -> Metric:
         """Only the scales at which the window still fits: four for a crop of 128."""
-        return MsSsim(min(self.scales, max((size // _WINDOW).bit_length(), 1)), self.share)
+        scales = min(self.scales, max((size // _WINDOW).bit_length(), 1))
+        return MsSsim(scales, self.share, self.convention._asdict())

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.filters import separable, strips
+from proxiqa.runtime.devices import table
 
 # For each plane and each of six scales: the weights of the SSIM error, of added edges and of lost edges, for their
 # means and then for their 4-norms.
@@ -97,13 +98,13 @@ def ssimulacra2(reference: Tensor, distorted: Tensor) -> Tensor:
         pair = [torch.cat(parts, dim=2) for parts in zip(*halves)]
     # With fewer scales the reference program reads its weights in a row all the same, and so out of step.
     errors = torch.stack(scales, dim=2).flatten(1)
-    total = 0.95623826 * errors @ torch.tensor(_WEIGHTS).flatten()[: errors.shape[1]].to(errors, non_blocking=True)
+    total = 0.95623826 * errors @ table(_WEIGHTS, errors).flatten()[: errors.shape[1]]
     total = 2.32676564 * total - 0.02088452 * total**2 + 6.2484966e-05 * total**3
     return torch.where(total > 1e-5, 100 - 10 * total.clamp(min=1e-5) ** 0.62763365, 100)
 
 
 class Ssimulacra2(Metric):
-    differentiable = True
+    differentiable = on_device = True
 
     def __init__(self, share: float = 0.6) -> None:
         super().__init__("ssimulacra2", (-math.inf, 100), min_size=_LEAST_SIDE, share=share)

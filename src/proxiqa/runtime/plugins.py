@@ -5,13 +5,21 @@ import importlib.util
 import inspect
 import os
 import pkgutil
+import re
+import shutil
 import sys
+from collections.abc import Callable, Sequence
 from functools import cache
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
+
+import yaml
 
 from proxiqa.errors import ProxiqaError, UnavailableError, first_line, needs_extra
+
+Made = TypeVar("Made")
 
 
 def allow_local_imports() -> None:
@@ -51,6 +59,29 @@ def load_plugins() -> None:
     allow_local_imports()
     for plugin in filter(None, os.environ.get("PROXIQA_PLUGINS", "").split(",")):
         locate(plugin.strip())
+
+
+def read_settings(file: Traversable, subject: str) -> dict[str, Any]:
+    """The keys of a YAML file, which errors call ``subject``."""
+    try:
+        settings = yaml.safe_load(file.read_bytes())
+    except (OSError, yaml.YAMLError) as error:
+        raise ProxiqaError(f"cannot read {subject}: {' '.join(str(error).split())}") from error
+    return settings if isinstance(settings, dict) else {}
+
+
+def build(kind: Callable[..., Made], settings: dict[str, Any], file: object) -> Made:
+    try:
+        return kind(**settings)
+    except (TypeError, ValueError) as error:
+        cause = re.sub(r"^\S+\(\) | required positional| keyword", "", first_line(error))  # Python's words for a call
+        raise ProxiqaError(f"the settings in {file} do not fit: {cause}") from error
+
+
+def stamps(command: Sequence[str]) -> list[tuple[int, int]]:
+    """The size and the time of each file that a command names, so that cached results do not outlive a change."""
+    files = [Path(shutil.which(word) or word) for word in command if len(word) < 255]
+    return [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file()]
 
 
 def source_digest(code: Any) -> str:

@@ -9,19 +9,17 @@ import torch
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError
-from proxiqa.io.ffmpeg import video_frames
 from proxiqa.io.files import walk
 from proxiqa.io.images import SUFFIXES, read_rgb, to_tensor
+from proxiqa.io.video import VIDEO_SUFFIXES, video_frames
 from proxiqa.metrics.colour import luma
 
 #: The side of a tube in pixels, and its length in frames.
 SIDE, LENGTH = 64, 12
 
-_VIDEO_SUFFIXES = frozenset({".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".y4m", ".ivf", ".ts", ".mpg", ".mxf"})
-
 
 def is_still(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES - _VIDEO_SUFFIXES
+    return path.suffix.lower() in SUFFIXES - VIDEO_SUFFIXES
 
 
 def find_sources(path: Path) -> dict[str, Path]:
@@ -29,7 +27,7 @@ def find_sources(path: Path) -> dict[str, Path]:
     if not path.exists():
         raise ProxiqaError(f"there is no file or folder {path}")
     found = (
-        {name: path / name for name in walk(path, SUFFIXES | _VIDEO_SUFFIXES)} if path.is_dir() else {path.name: path}
+        {name: path / name for name in walk(path, SUFFIXES | VIDEO_SUFFIXES)} if path.is_dir() else {path.name: path}
     )
     if not found:
         raise ProxiqaError(f"there are no videos or images in {path}")

@@ -13,7 +13,7 @@ from proxiqa.metrics.agreement import Agreement, fit_logistic
 from proxiqa.reports.figures import PALETTE, literal, save_figure
 from proxiqa.reports.folders import results_folder
 from proxiqa.reports.pages import data_url, software, write_page
-from proxiqa.reports.tables import file_stems, latex, markdown, plain, write_csv
+from proxiqa.reports.tables import file_stems, latex, markdown, paragraph, plain, write_csv
 from proxiqa.subjective.correlation import LEAST_STIMULI, Correlation, correlate, opinions
 from proxiqa.subjective.resampling import units_of
 from proxiqa.subjective.significance import Difference, differences
@@ -118,10 +118,12 @@ def report(
     higher_is_better: Mapping[str, bool],
     lower_is_better: bool | None,
     warnings: Sequence[str],
+    conditions: str = "",
 ) -> str:
     """Correlate, and fill the folder. Returns the summary for a terminal.
 
     ``higher_is_better`` has the metrics whose direction is known, and ``lower_is_better`` is the sheet's direction.
+    ``conditions`` says how the metrics were run.
     """
     units = units_of(study.stimuli)
     rises = {
@@ -140,8 +142,8 @@ def report(
     direction, winner = _direction(overall, higher_is_better, lower_is_better), _winner(overall, gaps)
     with results_folder(folder) as draft:
         _write_tables(draft, study, scores, found, gaps)
-        write_text(draft / "correlations.md", markdown(*table))
-        write_text(draft / "correlations.tex", latex(*table))
+        write_text(draft / "correlations.md", markdown(*table) + (f"\n{paragraph(conditions)}" if conditions else ""))
+        write_text(draft / "correlations.tex", latex(*table, note=conditions))
         plots = {name: draft / "figures" / f"{stem}.png" for name, stem in file_stems(scores).items()}
         for name, path in plots.items():
             save_figure(_scatter(study, name, scores[name]), path, path.with_suffix(".svg"))
@@ -151,6 +153,7 @@ def report(
             study=study,
             warnings=warnings,
             direction=direction,
+            conditions=conditions,
             winner=winner,
             parts=parts,
             units=units,
@@ -159,7 +162,7 @@ def report(
             plots={name: data_url(path.read_bytes()) for name, path in plots.items()},
             software=software("scipy", "torch"),
         )
-    lines = [f"The mean within {groups} groups:" if groups else "", plain(*table), direction, winner]
+    lines = [f"The mean within {groups} groups:" if groups else "", plain(*table), direction, winner, conditions]
     if gaps:
         lines.append(f"In SROCC, at 5 % by a bootstrap over {units.number} {units.name}:")
         lines += [f"  {line}" for line in _leads(gaps)]

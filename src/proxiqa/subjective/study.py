@@ -12,7 +12,7 @@ from proxiqa.errors import ProxiqaError, warn
 from proxiqa.io.comparison import comparable
 from proxiqa.io.files import walk
 from proxiqa.io.images import SUFFIXES, read_picture
-from proxiqa.metrics.base import check_same_size
+from proxiqa.metrics.forms import check_same_size
 from proxiqa.subjective.columns import Layout, canonical, is_bookkeeping
 from proxiqa.subjective.gaps import without_gaps
 from proxiqa.subjective.score_sheets import implied_traits, read_scores

@@ -1,0 +1,2 @@
+# Information-weighted SSIM.
+_target_: proxiqa.metrics.piq.IwSsim

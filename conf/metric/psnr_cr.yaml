@@ -1,0 +1,3 @@
+# PSNR of the red difference.
+_target_: proxiqa.metrics.psnr.PlanePsnr
+planes: cr

@@ -1,0 +1,3 @@
+# PSNR of luma.
+_target_: proxiqa.metrics.psnr.PlanePsnr
+planes: "y"
