@@ -18,7 +18,7 @@ from proxiqa.metrics.selection import load_metrics, score_pixels
 from proxiqa.reports.figures import save_figure
 
 WIDTH, HEIGHT, CAPTION, GAP, DPI = 224, 176, 42, 4, 110
-ANCHOR = "avif-iq"
+ANCHOR = "aom-ssimulacra2"
 
 
 def lettered(rgb: np.ndarray) -> np.ndarray:

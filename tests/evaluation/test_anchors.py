@@ -5,8 +5,8 @@ from support import photo, reference_data
 from proxiqa import load_metric
 from proxiqa.evaluation.anchors import ANCHORS, load_anchor
 from proxiqa.evaluation.bd_rate import bd_rate
+from proxiqa.evaluation.planar import RawFrame
 from proxiqa.evaluation.published import read_curve
-from proxiqa.evaluation.ycbcr import from_planar, to_planar
 from proxiqa.io.images import find_images, read_rgb, to_tensor
 
 
@@ -23,7 +23,7 @@ def test_an_anchor_spans_a_range_at_an_odd_size_without_a_banner(name):
     assert (
         len(anchor.settings) == 8
         and 3 * len(small) < len(large)
-        and 15 < poor < (30 if name == "avif-sharp" else 34) < good
+        and 15 < poor < (30 if name.endswith("-sharp") else 34) < good
     )
     assert not any(word in small for word in (b"x265", b"JFIF", b"OpenJPEG", b"Lavc", b"Lavf", b"VVenC", b"Exif"))
     assert point(anchor, photo(1, 1), anchor.settings[-1])[1] > 15
@@ -32,7 +32,7 @@ def test_an_anchor_spans_a_range_at_an_odd_size_without_a_banner(name):
 def test_the_colour_conversion_loses_nothing():
     rgb = np.random.default_rng(0).integers(0, 256, (300, 300, 3), np.uint8)
     rgb[:100] = (rgb[:100] > 127) * 255
-    assert np.array_equal(from_planar(to_planar(rgb, False), 300, 300, False), rgb)
+    assert np.array_equal(RawFrame(False).unpack(RawFrame(False).pack(rgb), 300, 300), rgb)
 
 
 def test_jpeg_matches_the_published_point():

@@ -61,7 +61,7 @@ def test_points_are_real_files_and_their_decoded_scores(out, images, trained):
     assert (int(point["bytes"]), float(point["bpp"])) == (len(data), pytest.approx(8 * len(data) / (177 * 180)))
     decoded = to_tensor(np.asarray(model.decompress(data)))
     assert float(point["vmaf"]) == pytest.approx(
-        load_metric("vmaf")(read_image(images / "sub/cat.png"), decoded).item()
+        load_metric("vmaf").unclipped()(read_image(images / "sub/cat.png"), decoded).item()
     )
 
 
@@ -79,7 +79,7 @@ def test_the_table_is_the_mean_of_each_images_bd_rate(out):
         for image in (IMAGE, "cat.png")
     ]
     table = {(row["codec"], row["metric"]): row for row in rows(out / "bd_rate.csv")}
-    assert list(table["webp", "psnr"]) == ["codec", "metric", "bd_rate", "std", "images", "left_out", "remark"]
+    assert list(table["webp", "psnr"])[:7] == ["codec", "metric", "bd_rate", "std", "images", "left_out", "remark"]
     assert float(table["webp", "psnr"]["bd_rate"]) == pytest.approx(np.mean(each), abs=1e-3)
     assert [table["webp", "msssim"][key] for key in ("images", "left_out")] == ["1", "1"]
     assert "too few points" in table["webp", "msssim"]["remark"]
@@ -133,7 +133,13 @@ def test_the_folder_holds_one_runs_files_and_the_users_own(cli, images, tmp_path
 
     run("webp", "vmaf")
     (tmp_path / "figures/mine.png").write_text("mine")
-    assert run("jpeg", "psnr") == ["curves/jpeg.json", "figures/mine.png", "figures/psnr.png", "figures/psnr.svg"]
+    assert run("jpeg", "psnr") == [
+        "curves/jpeg.json",
+        "figures/mine.png",
+        "figures/psnr.pdf",
+        "figures/psnr.png",
+        "figures/psnr.svg",
+    ]
 
 
 def test_the_cache_repeats_nothing_and_follows_content(cli, command, out, images, tmp_path, monkeypatch):

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from proxiqa import __version__
-from proxiqa.errors import ProxiqaError
+from proxiqa.errors import ProxiqaError, needs_extra
 from proxiqa.evaluation.coders import Coder, SettingRange
-from proxiqa.evaluation.ycbcr import from_planar, to_planar
+from proxiqa.evaluation.planar import RawFrame
 from proxiqa.io import images
 from proxiqa.io.ffmpeg import lacking, require, workspace
 from proxiqa.io.ffmpeg import version as ffmpeg_version
 
-_ENCODER_SLOWNESS = 100  # an encoder may take this many times longer over a pixel than a filter does
+_ENCODER_SLOWNESS = 300  # an encoder may take this many times longer over a pixel than a filter does
 _LEAST_VIDEO_SIDE = 64
+SHARPENING = (8, 0.25)
 
 
 @dataclass
@@ -59,6 +60,19 @@ class _PillowAnchor(_Anchor):
 
 
 @dataclass
+class _JpegliAnchor(_PillowAnchor):
+    def encode(self, rgb: np.ndarray, setting: float) -> bytes:
+        with needs_extra(self.name):
+            import pyjpegli
+
+        data = pyjpegli.encode(rgb.tobytes(), rgb.shape[1], rgb.shape[0], **self.options(setting))
+        return _without_segment(data, self.banner)
+
+    def identity(self, setting: float) -> str:
+        return f"{super().identity(setting)} jpegli {version('pyjpegli')}"
+
+
+@dataclass
 class _FfmpegAnchor(_Anchor):
     encoder: str
     pixel_format: str
@@ -67,35 +81,30 @@ class _FfmpegAnchor(_Anchor):
     #: The radius and the strength of an unsharp mask on luma, before the encoder.
     sharpening: tuple[float, float] | None = None
 
-    def _padded(self, width: int, height: int) -> tuple[int, int]:
+    @property
+    def _raw(self) -> RawFrame | None:
         if self.pixel_format == "rgb24":
-            return width, height
-        multiple = 2 if "420" in self.pixel_format else 1
-        return max(width + -width % multiple, _LEAST_VIDEO_SIDE), max(height + -height % multiple, _LEAST_VIDEO_SIDE)
+            return None
+        return RawFrame("420" in self.pixel_format, least_side=_LEAST_VIDEO_SIDE, sharpening=self.sharpening)
 
     def encode(self, rgb: np.ndarray, setting: float) -> bytes:
-        width, height = self._padded(rgb.shape[1], rgb.shape[0])
-        rgb = np.pad(rgb, ((0, height - rgb.shape[0]), (0, width - rgb.shape[1]), (0, 0)), mode="edge")
-        frame = (
-            rgb.tobytes()
-            if self.pixel_format == "rgb24"
-            else to_planar(rgb, "420" in self.pixel_format, self.sharpening)
-        )
+        height, width = rgb.shape[:2]
+        frame = self._raw.pack(rgb) if self._raw else rgb.tobytes()
+        width, height = self._raw.padded(width, height) if self._raw else (width, height)
         with workspace() as space:
             source = space.raw("frame", frame, width, height, self.pixel_format)
             graph = source.output("-", vcodec=self.encoder, format=self.formats[0], threads=1, **self.options(setting))
             return space.run(graph, megapixels=_ENCODER_SLOWNESS * width * height / 1e6)
 
     def decode(self, data: bytes, setting: float, width: int, height: int) -> np.ndarray:
-        padded = self._padded(width, height)
         with workspace() as space:
             source = space.coded("coded", data, format=self.formats[1], threads=1)
             frame = space.run(
                 source.output("-", format="rawvideo", pix_fmt=self.pixel_format), megapixels=width * height / 1e6
             )
-        if self.pixel_format == "rgb24":
-            return np.frombuffer(frame, np.uint8).reshape(height, width, 3)
-        return from_planar(frame, *padded, "420" in self.pixel_format)[:height, :width]
+        if self._raw:
+            return self._raw.unpack(frame, width, height)
+        return np.frombuffer(frame, np.uint8).reshape(height, width, 3)
 
     def identity(self, setting: float) -> str:
         source = f"{self.pixel_format} {self.sharpening}" if self.sharpening else self.pixel_format
@@ -128,22 +137,27 @@ def _hevc(chroma: str) -> _Anchor:
     )
 
 
-def _avif(
+def _after_mask(sharpening: tuple[float, float] | None) -> str:
+    return f"after an unsharp mask on luma of radius {sharpening[0]} and {sharpening[1]:.0%}, " if sharpening else ""
+
+
+def libaom(
     name: str,
     chroma: str = "444",
-    tune: str = "psnr",
-    settings: Sequence[float] = (59, 53, 46, 38, 30, 22, 14, 8),
+    tuning: str = "tune=psnr",
+    speed: int = 5,
     sharpening: tuple[float, float] | None = None,
 ) -> _Anchor:
-    tuning = {"tune": tune} if tune == "psnr" else {"aom-params": f"tune={tune}"}  # FFmpeg's option predates iq
-    mask = f"after an unsharp mask on luma of radius {sharpening[0]} and {sharpening[1]:.0%}, " if sharpening else ""
+    """``tuning`` is libaom's parameters, with colons between them."""
+    perceptual = tuning.startswith(("tune=iq", "tune=ssimulacra2"))  # these spend more bits at one CRF
+    fixed = {"b:v": 0, "usage": "allintra", "cpu-used": speed, "aom-params": tuning, "still-picture": 1}
     return _FfmpegAnchor(
         name,
-        f"{mask}libaom, all-intra, speed 5, tune {tune}, 10-bit {':'.join(chroma)}, the AV1 payload without its box; "
-        "the setting is the CRF",
-        settings,
+        f"{_after_mask(sharpening)}libaom, all-intra, speed {speed}, {tuning}, 10-bit {':'.join(chroma)}, "
+        "the AV1 payload without its box; the setting is the CRF",
+        (63, 57, 50, 43, 35, 26, 16, 8) if perceptual else (59, 53, 46, 38, 30, 22, 14, 8),
         SettingRange(1, 63, 1),
-        lambda crf: {"crf": int(crf), "b:v": 0, "usage": "allintra", "cpu-used": 5, **tuning, "still-picture": 1},
+        lambda crf: {"crf": int(crf), **fixed},
         "libaom-av1",
         f"yuv{chroma}p10le",
         ("obu", "obu"),
@@ -151,9 +165,60 @@ def _avif(
     )
 
 
+def svt_av1(name: str, tuning: str, preset: int = 2, sharpening: tuple[float, float] | None = None) -> _Anchor:
+    return _FfmpegAnchor(
+        name,
+        f"{_after_mask(sharpening)}SVT-AV1, still picture, preset {preset}, {tuning}, 10-bit 4:2:0, "
+        "the AV1 payload without its box; the setting is the CRF",
+        (63, 57, 50, 43, 35, 26, 16, 8),
+        SettingRange(1, 63, 1),
+        lambda crf: {"crf": int(crf), "preset": preset, "svtav1-params": f"avif=1:lp=1:{tuning}"},
+        "libsvtav1",
+        "yuv420p10le",
+        ("obu", "obu"),
+        sharpening,
+    )
+
+
+def _vvc(name: str, preset: str) -> _Anchor:
+    return _FfmpegAnchor(
+        name,
+        f"VVenC, preset {preset}, no perceptual QP adaptation, 10-bit 4:2:0; the setting is the QP",
+        (47, 43, 39, 35, 31, 27, 23, 19),
+        SettingRange(0, 63, 1),
+        lambda qp: {"preset": preset, "qp": int(qp), "qpa": 0, "vvenc-params": "IntraPeriod=1:GOPSize=1"},
+        "libvvenc",
+        "yuv420p10le",
+        ("vvc", "vvc"),
+    )
+
+
+_MATRICES = "dist-metric=qm-psnr:enable-qm=1"
+#: Of each AV1 encoder, the best setting in each headline metric. benchmarks/anchors.py is the search.
+_STRONGEST = (
+    libaom("aom-psnr", "444", "tune=psnr:enable-cdef=1", speed=3),
+    libaom("aom-ssimulacra2", "420", "tune=ssimulacra2", speed=3),
+    libaom("aom-msssim", "420", "tune=psnr:deltaq-mode=6:" + _MATRICES, speed=3),
+    libaom("aom-sharp", "420", "tune=psnr:" + _MATRICES, speed=3, sharpening=SHARPENING),
+    svt_av1("svt-psnr", "tune=1:enable-qm=1"),
+    svt_av1("svt-neg", "tune=1:enable-qm=1:enable-cdef=0:enable-restoration=0"),
+    svt_av1("svt-ssim", "tune=2:enable-qm=1"),
+    svt_av1("svt-iq", "tune=3"),
+    svt_av1("svt-msssim", "tune=4"),
+    svt_av1("svt-sharp", "tune=1:enable-qm=1", sharpening=SHARPENING),
+)
 _ANCHORS = (
     _jpeg("4:2:0"),
     _jpeg("4:4:4"),
+    _JpegliAnchor(
+        "jpegli",
+        "jpegli, 4:2:0, decoded by libjpeg-turbo; the setting is the quality",
+        (4, 10, 20, 40, 62, 80, 90, 96),
+        SettingRange(1, 100, 1),
+        lambda quality: {"quality": int(quality)},
+        "JPEG",
+        banner=b"\xff\xe0",
+    ),
     _PillowAnchor(
         "jpeg2000",
         "OpenJPEG, 9/7 wavelet, colour transform, 4:4:4, bare codestream; the setting is the bpp",
@@ -171,10 +236,11 @@ _ANCHORS = (
     ),
     _hevc("420"),
     _hevc("444"),
-    _avif("avif"),
-    _avif("avif420", chroma="420"),
-    _avif("avif-iq", tune="iq", settings=(63, 57, 50, 43, 35, 26, 16, 8)),
-    _avif("avif-sharp", sharpening=(8, 0.25)),
+    libaom("avif"),
+    libaom("avif420", "420"),
+    libaom("avif-iq", tuning="tune=iq"),
+    libaom("avif-sharp", sharpening=SHARPENING),
+    *_STRONGEST,
     _PillowAnchor(
         "webp",
         "libwebp, method 6, 4:2:0; the setting is the quality",
@@ -193,23 +259,16 @@ _ANCHORS = (
         "rgb24",
         ("image2pipe", "jpegxl_pipe"),
     ),
-    _FfmpegAnchor(
-        "vvc",
-        "VVenC, preset fast, no perceptual QP adaptation, 10-bit 4:2:0; the setting is the QP",
-        (47, 43, 39, 35, 31, 27, 23, 19),
-        SettingRange(0, 63, 1),
-        lambda qp: {"preset": "fast", "qp": int(qp), "qpa": 0, "vvenc-params": "IntraPeriod=1:GOPSize=1"},
-        "libvvenc",
-        "yuv420p10le",
-        ("vvc", "vvc"),
-    ),
+    _vvc("vvc", "fast"),
+    _vvc("vvc-slow", "slow"),
 )
 ANCHORS = {anchor.name: anchor for anchor in _ANCHORS}
+STRONGEST = [anchor.name for anchor in _STRONGEST]
 
 
 def load_anchor(name: str) -> Coder:
     if name not in ANCHORS:
-        raise ProxiqaError(f"unknown anchor {name!r}; choose from {', '.join(ANCHORS)}")
+        raise ProxiqaError(f"unknown anchor {name!r}; choose from {', '.join(ANCHORS)}, or give a .yaml file")
     anchor = ANCHORS[name]
     if isinstance(anchor, _FfmpegAnchor):
         require(anchor.encoder, "encoders")

@@ -31,12 +31,14 @@ class SettingRange(NamedTuple):
 class Coder(ABC):
     name: str
     description: str
-    #: The points of its curve. With a ``setting_range``, they go from the lowest rate to the highest.
+    #: The points of its curve.
     settings: Sequence[float]
     #: All its settings, if there are more than those of the curve.
     setting_range: SettingRange | None = None
     #: Whether it is a classical codec, which models are measured against.
     is_anchor = False
+    #: Whether it codes here, so that its times mean something.
+    timed = True
 
     @abstractmethod
     def encode(self, rgb: np.ndarray, setting: float) -> bytes: ...
@@ -50,6 +52,14 @@ class Coder(ABC):
 
     def label(self, setting: float) -> str | float:
         return setting
+
+    def size(self, data: bytes) -> int:
+        """The bytes that count towards the rate, of what :meth:`encode` gave."""
+        return len(data)
+
+    def for_image(self, name: str) -> "Coder":
+        """The coder of one test image, for a codec that knows images by their names."""
+        return self
 
 
 class Learned(Coder):

@@ -75,10 +75,11 @@ def survey(
 class Trial:
     """One image through one codec. Whatever the cache holds is not done again, and the image is read only if needed."""
 
-    def __init__(self, coder: Coder, source: Source, store: Cache) -> None:
-        self.coder = coder
+    def __init__(self, coder: Coder, source: Source, store: Cache, device: str = "cpu") -> None:
+        self.coder = coder.for_image(source.name)
         self.source = source
         self.store = store
+        self.device = device
         self.rgb = cache(source.read)
         self._last: tuple[float, np.ndarray] | None = None
 
@@ -102,7 +103,7 @@ class Trial:
             errors, settings = zip(*sorted((error(point), point.setting) for point in points))
             if limits is None or min(map(abs, errors)) <= _RATE_TOLERANCE:
                 break
-            cheapest, dearest = sorted((limits.low, limits.high), reverse=points[0].setting > points[1].setting)
+            cheapest, dearest = sorted((limits.low, limits.high), reverse=settings[0] > settings[-1])
             points.append(self.point(limits.nearest(np.interp(0, errors, settings, cheapest, dearest).item())))
         return min(points, key=lambda point: abs(error(point)))
 
@@ -124,27 +125,23 @@ class Trial:
             self._last = setting, self.coder.decode(data, setting, self.source.width, self.source.height)
         except ProxiqaError as error:
             raise ProxiqaError(f"{self.coder.name} on {self.source.path}: {error}") from error
-        facts = len(data), middle - start, time.perf_counter() - middle
+        facts = self.coder.size(data), middle - start, time.perf_counter() - middle
         self.store.put(data, *self.key(setting), "file")
         self.store.put_json(facts, *self.key(setting), "size")
         return facts
 
-    def curve(self, metrics: dict[Metric, str]) -> list[Point]:
-        """Every setting's point. ``metrics`` maps each to its identity."""
+    def curve(self, metrics: dict[Metric, str], rates: Sequence[float] = ()) -> list[Point]:
+        """The point nearest to each of ``rates``, or else every setting's. ``metrics`` maps each to its identity."""
         size = self.source.width, self.source.height
         metrics = {metric: identity for metric, identity in metrics.items() if metric.can_score(*size)}
-        points = []
+        points = [*map(self.at_rate, rates)] or [*map(self.point, self.coder.settings)]
         waiting: list[tuple[Point, np.ndarray]] = []
-        for setting in self.coder.settings:
-            point = self.point(setting)
-            points.append(point)
-            known = self.store.get_json(*self.key(setting), "scores") or {}
+        for point in points:
+            known = self.store.get_json(*self.key(point.setting), "scores") or {}
             point.scores = {metric.name: known[identity] for metric, identity in metrics.items() if identity in known}
             if len(point.scores) < len(metrics):
-                waiting.append((point, self.decoded(setting)))
-            if waiting and (
-                setting == self.coder.settings[-1] or (len(waiting) + 1) * size[0] * size[1] > _BATCH_PIXELS
-            ):
+                waiting.append((point, self.decoded(point.setting)))
+            if waiting and (point is points[-1] or (len(waiting) + 1) * size[0] * size[1] > _BATCH_PIXELS):
                 self._score(waiting, metrics)
                 waiting = []
         return points
@@ -152,7 +149,10 @@ class Trial:
     def _score(self, waiting: list[tuple[Point, np.ndarray]], metrics: dict[Metric, str]) -> None:
         missing = [metric for metric in metrics if any(metric.name not in point.scores for point, _ in waiting)]
         distorted = np.stack([rgb for _, rgb in waiting])
-        scores = score_pixels(missing, np.broadcast_to(self.rgb(), distorted.shape), distorted)
+        try:
+            scores = score_pixels(missing, np.broadcast_to(self.rgb(), distorted.shape), distorted, device=self.device)
+        except ProxiqaError as error:
+            raise ProxiqaError(f"{self.coder.name} on {self.source.path}: {error}") from error
         for number, (point, _) in enumerate(waiting):
             point.scores.update({name: values[number] for name, values in scores.items()})
             key = (*self.key(point.setting), "scores")
@@ -166,8 +166,12 @@ def measure(
     metrics: Sequence[Metric],
     store: Cache,
     workers: int | None = None,
+    rates: Sequence[float] = (),
+    device: str = "cpu",
 ) -> list[Point]:
-    identities = {metric: metric.identity() for metric in metrics}
-    trials = (Trial(coder, source, store) for coder in coders for source in sources)
-    curves = parallel_map(lambda trial: trial.curve(identities), trials, len(coders) * len(sources), "curves", workers)
+    identities = {metric: metric.identity() for metric in (metric.unclipped() for metric in metrics)}
+    trials = (Trial(coder, source, store, device) for coder in coders for source in sources)
+    curves = parallel_map(
+        lambda trial: trial.curve(identities, rates), trials, len(coders) * len(sources), "curves", workers
+    )
     return [point for curve in curves for point in curve]

@@ -9,9 +9,9 @@ from pathlib import Path
 from proxiqa.errors import ProxiqaError, first_line, warn
 from proxiqa.io.files import write_text
 from proxiqa.io.sheets import Sheet, is_number, key
+from proxiqa.metrics.ms_ssim_rgb import decibels
 
-# Their ms-ssim-rgb is another metric than our msssim, which is of luma, so it is not mapped.
-_THEIR_NAMES = {"psnr": "psnr-rgb"}
+_THEIR_NAMES = {"psnr": "psnr-rgb", "ms_ssim_rgb": "ms-ssim-rgb"}
 _RATE = ("bpp", "bits per pixel", "rate")
 _MAX_BPP = 24  # of an uncompressed picture
 
@@ -23,6 +23,8 @@ class MeanCurve:
     bpp: list[float]
     #: A score for each rate, by metric; NaN where there is none.
     scores: dict[str, list[float]]
+    #: The file that it was read from.
+    source: Path | None = None
 
     def points(self, metric: str) -> list[tuple[float, float]]:
         return sorted(
@@ -37,6 +39,8 @@ def read_curve(argument: str | Path, metrics: list[str]) -> MeanCurve:
     path = Path(file)
     is_json = path.suffix.lower() == ".json" or path.read_bytes().lstrip().startswith(b"{")
     own_name, columns = _read_json(path) if is_json else ("", _read_text(path, metrics))
+    if "ms_ssim_rgb" in columns:
+        columns.setdefault("ms_ssim_rgb_db", [*map(decibels, columns["ms_ssim_rgb"])])
     bpp, scores = (
         columns["bpp"],
         {metric: columns[metric] for metric in metrics if not all(map(math.isnan, columns.get(metric, ())))},
@@ -46,7 +50,7 @@ def read_curve(argument: str | Path, metrics: list[str]) -> MeanCurve:
         raise ProxiqaError(f"{file} holds none of the metrics {', '.join(metrics)}, but {held}; see --metric")
     if not all(0 < rate <= _MAX_BPP for rate in bpp) or any(len(column) != len(bpp) for column in scores.values()):
         raise ProxiqaError(f"{file} must hold rates from 0 to {_MAX_BPP} bits per pixel first, and a score for each")
-    return MeanCurve(name or own_name or path.stem, f"overlaid from {file}", bpp, scores)
+    return MeanCurve(name or own_name or path.stem, f"as published, from {file}", bpp, scores, path)
 
 
 def _read_json(path: Path) -> tuple[str, dict[str, list[float]]]:
@@ -68,6 +72,7 @@ def _read_json(path: Path) -> tuple[str, dict[str, list[float]]]:
 def _read_text(path: Path, metrics: list[str]) -> dict[str, list[float]]:
     """Columns under a header of ``bpp`` and metrics' names, or else a rate and a score."""
     sheet = Sheet(path)
+    metrics = [*metrics, *(["ms_ssim_rgb"] if "ms_ssim_rgb_db" in metrics else [])]
     table = sheet.with_columns(_RATE, metrics)
     if table is None:
         comments = " ".join(cell for row in sheet.pages[0] for cell in row.cells if not is_number(cell)).casefold()
@@ -92,7 +97,7 @@ def _named_metric(comments: str, metrics: list[str]) -> str:
     """The first metric that the comments name, measured or not; failing that, the first of ``metrics``."""
     known = {key(name): name for name in ("psnr", "ssim", "msssim", "vmaf", *metrics)} | {"psnrrgb": "psnr"}
     name = next((known[word] for word in map(key, re.findall(r"[\w-]+", comments)) if word in known), metrics[0])
-    return "MS-SSIM of RGB" if name == "msssim" and "rgb" in key(comments) else name
+    return "ms_ssim_rgb" if name == "msssim" and "rgb" in key(comments) else name
 
 
 def write_curve(path: Path, curve: MeanCurve, **more: list[float]) -> None:

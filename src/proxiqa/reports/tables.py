@@ -43,22 +43,32 @@ def write_csv(path: Path, header: Sequence[str], rows: Rows) -> None:
         writer.writerows(map(_csv_cell, row) for row in rows)
 
 
+def _markdown_text(text: str) -> str:
+    plain = " ".join(text.split()).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return re.sub(r"([\\`*\[\]|~$]|\b_|_\b)", r"\\\1", plain)
+
+
+def paragraph(text: str) -> str:
+    """In Markdown."""
+    return _markdown_text(text) + "\n"
+
+
 def markdown(header: Sequence[str], rows: Rows) -> str:
     def line(cells: Sequence[str]) -> str:
-        plain = (
-            " ".join(cell.split()).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;") for cell in cells
-        )
-        return "| " + " | ".join(re.sub(r"([\\`*\[\]|~$]|\b_|_\b)", r"\\\1", cell) for cell in plain) + " |\n"
+        return "| " + " | ".join(map(_markdown_text, cells)) + " |\n"
 
     return line(header) + line(["---"] + ["---:"] * (len(header) - 1)) + "".join(map(line, rows))
 
 
-def latex(header: Sequence[str], rows: Rows) -> str:
+def latex(header: Sequence[str], rows: Rows, note: str = "") -> str:
+    """``note`` is a comment above the table, for its caption."""
+
     def line(cells: Sequence[str]) -> str:
         return " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in cells) + " \\\\\n"
 
     body = f"\\hline\n{line(header)}\\hline\n{''.join(map(line, rows))}\\hline\n"
-    return f"\\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}\n{body}\\end{{tabular}}\n"
+    comment = f"% {' '.join(note.split())}\n" if note else ""
+    return f"{comment}\\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}\n{body}\\end{{tabular}}\n"
 
 
 def plain(header: Sequence[str], rows: Rows) -> str:
