@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test lint install
+.PHONY: train test lint gpu-check install
 
 train: install
 	$(BIN)/python train.py $(ARGS)
@@ -9,6 +9,9 @@ train: install
 # The two variables keep glibc from handing memory back after every tensor.
 test: install
 	MALLOC_TOP_PAD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+gpu-check: install
+	$(BIN)/python benchmarks/gpu.py $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,15 +1,17 @@
 """How near a proxy comes to each metric's true gradient.
 
     python benchmarks/proxies.py data/cid22-train data/gb82/photos [--metric a,b] [--proxy NAME] [OVERRIDE...]
+    python benchmarks/proxies.py data/cid22-train data/gb82/photos --metric vmaf --every 2,8,32 steps=4000
 
 For each metric `lite-mse` is fine-tuned twice for the same 400 steps: through the proxy, which gets only scores, and
 through the metric's own gradient. Both are measured against `lite-mse` from real files. Finished runs are not repeated.
-`cvvdp` needs its extra.
+`cvvdp` needs its extra. With `--every`, proxies that learn from one batch in so many are compared with each other.
 """
 
 import argparse
 import contextlib
 import sys
+from itertools import product
 from pathlib import Path
 from statistics import fmean
 from tempfile import TemporaryDirectory
@@ -29,13 +31,14 @@ METRICS = "vmaf,vmaf_neg,ssim,msssim,nlpd,xpsnr,ssimulacra2,gfm,cvvdp,vmaf_v1"
 QUALITIES = (0, 25, 50, 75, 100)
 
 
-def bd_rates(name: str, proxy: str, options: argparse.Namespace) -> tuple[float, float]:
+def bd_rates(name: str, proxy: str, options: argparse.Namespace, every: str | None = None) -> tuple[float, float]:
     """In the metric, and in PSNR."""
     metric = load_metric(name)
-    run = options.out / f"{metric.name}-{proxy}"
+    run = options.out / "-".join([metric.name, proxy, *(["every", every] if every else [])])
     data = ["data=folder", f"data.root={options.training}", "data.prepare=none", "data.flip=true", "data.val_images=0"]
     if not (run / "model.safetensors").exists():
         own = [f"metric={name}", f"proxy={proxy}", f"run_dir={run}", "resume=auto", *options.overrides]
+        own += [f"++proxy.every={every}"] if every else []
         with contextlib.redirect_stdout(sys.stderr):
             in_process("train", "init=lite-mse", "steps=400", "logger=csv", "log_every=20", *data, *own)
     coders = [Learned("start", ["lite-mse"]), Learned("tuned", [str(run)])]
@@ -53,8 +56,15 @@ parser.add_argument("photos", type=Path)
 parser.add_argument("overrides", nargs="*")
 parser.add_argument("--metric", default=METRICS)
 parser.add_argument("--proxy", default=DEFAULT_PROXY)
+parser.add_argument("--every", metavar="N,N")
 parser.add_argument("--out", type=Path, default=Path("lightning_logs/proxies"))
 options = parser.parse_intermixed_args()
+
+if options.every:
+    runs = product(options.metric.split(","), options.every.split(","))
+    rows = [[name, every, *map(signed, bd_rates(name, options.proxy, options, every))] for name, every in runs]
+    print(markdown(["metric", "one batch in", options.proxy, "its PSNR"], rows))
+    sys.exit()
 
 rows, shares = [], []
 for name in options.metric.split(","):

@@ -14,13 +14,13 @@ from turns import stepper
 from proxiqa.data.module import ImageData
 
 
-def bare_stepper() -> Callable[[], None]:
+def bare_stepper(device: str = "cpu") -> Callable[[], None]:
     """The loop of CompressAI's example, on one batch that is already in memory."""
-    network, criterion = ScaleHyperprior(192, 192), RateDistortionLoss(0.01)
+    network, criterion = ScaleHyperprior(192, 192).to(device), RateDistortionLoss(0.01)
     parameters = dict(network.named_parameters())
     auxiliary = torch.optim.Adam([parameters.pop("entropy_bottleneck.quantiles")], 1e-3)
     optimizer = torch.optim.Adam(parameters.values(), 1e-4)
-    images = ImageData("sample", 128).sample(8).contiguous()
+    images = ImageData("sample", 128).sample(8).contiguous().to(device)
 
     def step() -> None:
         optimizer.zero_grad()

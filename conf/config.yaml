@@ -25,7 +25,9 @@ alpha: null  # the paper's weight, in place of share; 1.54e-3 is its value for V
 balance: null  # from 0 to 1: how far each crop's gradient is divided by its loss, so that easy crops count too [0]
 sensitivity: null  # block weights for the MSE: wpsnr, xpsnr, libaom, or a file from `proxiqa sensitivity fit`
 
-lag: 0  # steps between a batch and the proxy's use of its labels; 0 is the paper's order
+# Here and in the groups, auto is what suits the device (docs/scaling.md).
+lag: auto  # batches that may await their labels; 0 is the paper's order
+wait_for_labels: auto  # true makes the lag exact; with false, fewer batches are labelled when the labellers fall behind
 
 init: auto  # a model to start from; auto is the architecture's shipped MSE model, or else null, which is fresh weights
 run_dir: null  # null is lightning_logs/<date and time>
@@ -44,10 +46,10 @@ optimizer:  # name, lr and warmup default to what suits the architecture
 
 callbacks: {}  # Lightning callbacks by name, each with its _target_
 
-log_every: 1
+log_every: auto  # steps, or seconds as in 5s
 val_every: 1000
-checkpoint_every: 100
-compile: false  # torch.compile the codec, which pays off in long runs
+checkpoint_every: auto  # likewise
+compile: false  # torch.compile the codec and its loss, which pays off in long runs
 report: true  # at the end of a run and of a sweep, compare real files of the validation images with JPEG or with the start
 test_root: null  # a folder on which a sweep's curves are measured, in place of the validation images
 anchors: [jpeg]  # the classical codecs in a sweep's report; its first table is against the first

@@ -6,6 +6,7 @@ import shutil
 import sys
 import warnings
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
@@ -27,6 +28,7 @@ def _private_home(tmp_path_factory):
     home = tmp_path_factory.mktemp("home")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(("WANDB_", "XDG_", "NETRC"))}
     own = {
+        "HF_HOME": os.environ.get("HF_HOME", str(Path.home() / ".cache/huggingface")),  # VGG16 is 550 MB
         "HOME": str(home),
         "PROXIQA_CACHE": str(home / "cache"),
         "WANDB_ERROR_REPORTING": "false",

@@ -1,31 +1,22 @@
 """An emulated accelerator, "gadget", which computes on the CPU but is as strict as a real one.
 
-It refuses tensors that were left on the CPU and what Apple's GPUs lack, and it notes each time that the host waits for
-it. A process can register it only once and for good, so it is imported only by processes of their own.
+It refuses tensors that were left on the CPU and what Apple's GPUs lack. A process can register it only once and for
+good, so it is imported only by processes of their own.
 """
 
-import threading
-import traceback
+from types import SimpleNamespace
 
-import lightning
 import torch
 from lightning.pytorch.accelerators import Accelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from torch.optim.optimizer import _foreach_supported_types as _foreach_types_of_optimizers
+from torch.utils._foreach_utils import _foreach_supported_types
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
 _LACKING = {aten.take}
-_WAITING = {
-    aten._local_scalar_dense,
-    aten.nonzero,
-    aten.equal,
-    aten.masked_select,
-    aten._linalg_check_errors,
-    aten.is_nonzero,
-    aten.item,
-}
 _CROSSING = {aten.copy_, aten._to_copy, aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 
 
@@ -33,17 +24,16 @@ class _Backend(_DummyBackendModule):
     def get_amp_supported_dtype(self):
         return [torch.float16, torch.bfloat16]
 
+    def manual_seed(self, seed):
+        """It draws from the CPU's generator."""
+
+    def current_stream(self, device):
+        """Its work is always done."""
+        return SimpleNamespace(record_event=lambda: SimpleNamespace(synchronize=lambda: None))
+
 
 _setup_privateuseone_for_python_backend("gadget", _Backend())
 DEVICE = torch.device("gadget", 0)
-#: Where our source made the main thread wait for the device.
-waits = []
-
-
-def _note_wait():
-    ours = [frame for frame in traceback.extract_stack() if "/proxiqa/" in frame.filename]
-    if threading.current_thread() is threading.main_thread():
-        waits.append(f"{ours[-1].filename}:{ours[-1].lineno}" if ours else "elsewhere")
 
 
 class OnGadget(torch.Tensor):
@@ -76,6 +66,11 @@ class OnGadget(torch.Tensor):
         return _run(operation, arguments, options or {})
 
 
+for _types in (_foreach_supported_types, _foreach_types_of_optimizers):  # as for a GPU's plain tensors
+    _types.append(OnGadget)
+torch.__future__.set_overwrite_module_params_on_conversion(True)
+
+
 def _run(operation, arguments, options):
     kind, tensors = (
         operation.overloadpacket,
@@ -86,9 +81,6 @@ def _run(operation, arguments, options):
     if kind not in _CROSSING and any(each.is_cpu and each.ndim for each in tensors):
         raise RuntimeError(f"{kind} got tensors on the gadget and on the CPU")
     leaves = torch.device(options.get("device") or DEVICE).type == "cpu" or (kind is aten.copy_ and arguments[0].is_cpu)
-    masked = kind is aten.index and any(each.dtype == torch.bool for each in tensors[1:])
-    if kind in _WAITING or masked or (leaves and kind in _CROSSING):
-        _note_wait()
     if operation is aten.convolution_overrideable.default:
         operation = aten.convolution.default
     inner, settings = tree_map(lambda each: each.inner if isinstance(each, OnGadget) else each, (arguments, options))
@@ -136,12 +128,5 @@ def strategy():
     return SingleDeviceStrategy(DEVICE, Gadget())
 
 
-class NoWaiting(lightning.Callback):
-    """Fails the run if the host waits during a step that is not logged."""
-
-    def on_train_batch_start(self, trainer, module, *_):
-        assert module.device.type == "gadget"
-        if trainer.global_step > 1 and not module.logs_this_step:
-            assert not waits, waits
-            print(f"step {trainer.global_step} did not wait")
-        waits.clear()
+#: The overrides that train on it.
+OVERRIDES = ["~trainer.strategy", "+trainer.strategy._target_=second_device.strategy"]

@@ -15,6 +15,8 @@ import torch
 from forking import run_forked
 from PIL import Image
 
+from proxiqa.io.ffmpeg import executable
+
 ROOT = Path(__file__).parents[1]
 FIXTURES = Path(__file__).parent / "fixtures"
 SHIPPED = ["lite-mse", "lite-vmaf", "lite-vmaf-v1", "standard-mse", "standard-perceptual", "standard-vmaf"]
@@ -56,6 +58,12 @@ def save(path, pixels, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
     Image.fromarray(pixels).save(path, **options)
     return path
+
+
+def ffmpeg(*words, **options):
+    """What FFmpeg says when it is run by itself."""
+    command = [executable(), "-y", "-filter_complex_threads", "1", *map(str, words)]
+    return subprocess.run(command, check=True, capture_output=True, text=True, **options).stderr
 
 
 def script(path, body):

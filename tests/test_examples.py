@@ -1,6 +1,6 @@
 import re
 
-from support import ROOT, photo, python, save
+from support import ROOT, ffmpeg, photo, python, save
 
 QUICKER = """
 import runpy, sys
@@ -16,6 +16,15 @@ def test_restoration_raises_the_true_score_of_held_out_photos_and_spoils_no_othe
     said = python("-c", QUICKER, ROOT / "examples/restoration.py", 70, fresh=False).stdout
     neg_before, other_before, neg, other = map(float, re.findall(r": (\S+)", said))
     assert neg > neg_before + 1 and other > other_before - 1
+
+
+def test_video_restoration_raises_the_true_score_of_a_clip(tmp_path):
+    still, clips = save(tmp_path / "a.png", photo(340, 250)), tmp_path / "clips"
+    clips.mkdir()
+    ffmpeg("-loop", 1, "-i", still, "-vf", "crop=320:240:2*n:n", "-frames", 4, clips / "a.mkv")
+    said = python("-c", QUICKER, ROOT / "examples/video_restoration.py", clips, clips, 12, fresh=False).stdout
+    damaged, _, restored = map(float, re.findall(r"VMAF NEG (\S+),", said))
+    assert restored > damaged + 0.5
 
 
 def test_compressais_loop_lowers_its_loss(train, tmp_path):

@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from compressai.models import FactorizedPrior
 from support import CASES, ROOT, photo, save
 
 import proxiqa
@@ -50,9 +51,12 @@ def stand_ins(folder, trained):
     for number, codec in enumerate(("bls", "bmshj")):
         shutil.copytree(trained(codec), folder / f"lightning_logs/my-sweep/{number}")
     shutil.copytree(trained("bls"), folder / "lightning_logs/2026-01-31_12-00-00")
+    for name in ("low", "high"):
+        torch.save({"state_dict": FactorizedPrior(8, 8).state_dict()}, folder / f"{name}.pth.tar")
+    (folder / "vtm.json").write_text('{"name": "VTM", "results": {"bpp": [0.2, 1], "psnr-rgb": [29, 37]}}')
     (folder / "hm.json").write_text('{"name": "HM", "results": {"bpp": [0.2, 1], "psnr-rgb": [28, 36]}}')
     video = [ffmpeg.executable(), "-v", "error", "-f", "lavfi", "-i", "testsrc2=s=64x64:d=0.5", folder / "video.mp4"]
-    subprocess.run(video, check=True)
+    subprocess.run([*video, folder / "reference.y4m", folder / "reference.yuv"], check=True)
     random = np.random.default_rng(0)
     pairs = np.sort([random.permutation(4)[:2] for _ in range(400)]).reshape(-1, 2, 2)
     judgements = [
@@ -122,6 +126,8 @@ def test_a_page_works_as_it_is_written(page, cli, trained, tmp_path, monkeypatch
         ), link
     if not (blocks := [block for block in BLOCK.findall(text) if block[0]]):
         return
+    if "cjxl" in text and not shutil.which("cjxl"):
+        pytest.skip("libjxl's cjxl is not on the PATH")
     stand_ins(tmp_path, trained)
     if page.name == "metrics.md":
         shutil.copytree(tmp_path / "stand-ins", tmp_path, dirs_exist_ok=True)

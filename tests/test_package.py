@@ -91,7 +91,7 @@ assert run("train") == run("evaluate", ".", "--anchor", "jpeg", "--out", "out") 
 def test_the_plain_install_needs_no_extra_and_info_no_torch(tmp_path):
     save(tmp_path / "a.png", photo(216, 176))
     said = python("-c", PLAIN, FIXTURES / "pxq-1-standard-vmaf.pxq", cwd=tmp_path).stderr.splitlines()
-    assert [line.partition("run: ")[2] for line in said] == [
+    assert [line.partition("run: ")[2] for line in said if not line.startswith("Conventions: ")] == [
         f'pip install "proxiqa[{x}]"' for x in ("train", "evaluate")
     ]
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import yaml
+from hydra.utils import instantiate
 from PIL import Image
 from support import CASES, FIXTURES, SHIPPED, column, photo, rows
 
@@ -16,6 +17,7 @@ from proxiqa.io.images import to_tensor
 from proxiqa.proxies.distortions import jpeg
 from proxiqa.proxies.networks import BandProxy, StatsProxy
 from proxiqa.sensitivity.weighers import load_weigher
+from proxiqa.training.config.migration import current_config
 
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
 IMAGES = to_tensor(photo(64, 128))
@@ -62,9 +64,9 @@ def test_checkpoint(cli, stored, tmp_path, version):
     assert row["step"] == "3" and row["train/true_mean"]  # of the batch that was waiting for its labels
 
 
-@pytest.mark.parametrize("name", ["checkpoint-2-bands", "checkpoint-3"])
-def test_a_checkpoint_goes_on_as_it_did_in_the_release_that_wrote_it(cli, stored, tmp_path, name):
-    cli("train", f"resume={stored(f'{name}.ckpt')}", f"run_dir={tmp_path}/run", "steps=5", check=True)
+@pytest.mark.parametrize(("name", "steps"), [("checkpoint-2-bands", 5), ("checkpoint-3", 5), ("checkpoint-3-soap", 7)])
+def test_a_checkpoint_goes_on_as_it_did_in_the_release_that_wrote_it(cli, stored, tmp_path, name, steps):
+    cli("train", f"resume={stored(f'{name}.ckpt')}", f"run_dir={tmp_path}/run", f"steps={steps}", check=True)
     for key, expected in EXPECTED[name].items():
         assert column(tmp_path / "run", key)[-len(expected) :] == pytest.approx(expected, rel=1e-3), key
 
@@ -74,6 +76,12 @@ def test_a_config_of_version_2_that_never_reached_a_checkpoint(cli, tmp_path):
     cli("train", f"resume={tmp_path}", check=True)
     config = yaml.safe_load((tmp_path / "config.yaml").read_text())
     assert config["proxy"]["head_start"] and config["proxy"]["probes"] == 8 and config["logger"]["id"] == "rfc0940c10a"
+
+
+@pytest.mark.parametrize(("use_yuv", "name"), [(True, "psnr_yuv"), (False, "psnr")])
+def test_a_config_of_version_2_that_trained_for_psnr(use_yuv, name):
+    metric = current_config({"metric": {"_target_": "proxiqa.metrics.psnr.Psnr", "use_yuv": use_yuv}})["metric"]
+    assert instantiate(metric)(IMAGES, IMAGES * 0.9) == load_metric(name)(IMAGES, IMAGES * 0.9)
 
 
 @pytest.mark.parametrize("name", ["loss-2-bands", "loss-2-stats", "loss-3"])

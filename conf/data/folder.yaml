@@ -14,5 +14,5 @@ turn: false  # also turn crops by quarters
 zoom: [1]  # each crop comes from its picture at one of these sizes
 drawn: 0.0  # the share of the crops that are synthetic text and graphics
 weights: null  # for each root, how often one of its files is picked
-workers: 0
+workers: auto
 cache_mb: 256  # of prepared images, in each worker

@@ -5,4 +5,3 @@ defaults:
 
 layout: imagenet
 root: data/imagenet
-workers: 2

@@ -19,6 +19,8 @@ optimizer:
 data:
   batch_size: 4
   crop: 224
+proxy:
+  every: 2
 compile: true
 log_every: 50
 val_every: 5000

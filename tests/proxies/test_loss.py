@@ -1,6 +1,7 @@
 import copy
 import socket
 import subprocess
+import threading
 
 import numpy as np
 import psutil
@@ -9,6 +10,7 @@ import safetensors.torch
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from plugins import LinearProxy
 from support import photo, python, script
 
 from proxiqa import CallableMetric, ProxiqaError, ProxyLoss, load_metric
@@ -194,6 +196,42 @@ def test_last_scores_are_of_the_batch_that_was_due(eager):
     loss.update(REFERENCE, REFERENCE)
     assert loss.last_scores["true_mean"].item() == pytest.approx(metric(REFERENCE, DISTORTED)[:2].mean().item())
     assert loss.last_scores.keys() == {"true_mean", "true_std", "proxy_mean", "proxy_std", "proxy_loss"}
+
+
+def test_without_waiting_it_labels_fewer_batches_while_the_metric_is_behind():
+    free, labelled = threading.Event(), []
+
+    def slow(*pair):
+        assert free.wait(10)
+        labelled.append(pair)
+        return mse(*pair)
+
+    free.set()
+    loss = ProxyLoss(CallableMetric(slow, name="m", higher_is_better=False), LinearProxy(warmup=1), lag=1, wait=False)
+    loss.calibrate(REFERENCE)
+    loss.update(REFERENCE, DISTORTED)
+    loss.flush()
+    free.clear()
+    labelled.clear()
+    before, waited = loss.proxy.line.bias.clone(), loss.labeller.waited
+    for _ in range(10):
+        loss.update(REFERENCE, DISTORTED)
+    assert loss.labeller.waited == waited and torch.equal(before, loss.proxy.line.bias) and loss.last_scores
+    free.set()
+    while torch.equal(before, loss.proxy.line.bias):
+        assert len(labelled) <= 2
+        loss.update(REFERENCE, DISTORTED)
+
+
+def test_compiled_it_is_one_graph_through_its_warm_up_and_after():
+    graphs, loss = [], ProxyLoss("psnr", LinearProxy(warmup=150, probes=1, every=8))
+    reference, distorted = REFERENCE[:1, :, :16, :16], DISTORTED[:1, :, :16, :16].clone().requires_grad_()
+    loss.calibrate(reference)
+    compiled = torch.compile(loss, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph.forward)
+    for _ in range(200):
+        assert torch.allclose(compiled(reference, distorted), loss(reference, distorted))
+        loss.update(reference, distorted)
+    assert len(graphs) == 1
 
 
 def test_it_outlives_an_ffmpeg_that_is_killed(tmp_path, monkeypatch):

@@ -179,6 +179,7 @@ def test_paths_with_awkward_characters_need_no_quotes(train, tmp_path):
         ("+trainer.max_epochs=2", "set steps"),
         ("data.val_root=/no/such", "data.val_root"),
         ("steps=0", "steps must be"),
+        ("log_every=5m", "log_every must be a number of steps"),
         ("lmbda=abc", "lmbda must be"),
         ("data=folder", "data.root is not set"),
         ("data=imagenet data.root=/no/such", "not a folder"),
@@ -240,4 +241,5 @@ def test_a_traced_codec_takes_the_same_steps(train, tmp_path, codec):
         for name in ("false", "true"):
             train("metric=mse", "steps=2", f"compile={name}", codec=codec, name=name)
     plain, compiled = (column(tmp_path / name, "train/loss") for name in ("false", "true"))
+    assert codec == "standard" or len(traced) == 1  # of which a CPU compiles only parts
     assert traced and len(plain) == 2 and compiled == pytest.approx(plain, rel=1e-4)

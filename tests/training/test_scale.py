@@ -67,6 +67,7 @@ def test_two_torchrun_nodes_of_which_only_the_first_writes(tmp_path):
             *launcher,
             ROOT / "train.py",
             *JOB,
+            "wait_for_labels=false",
             *spy(tmp_path),
             env=environment,
             cwd=tmp_path / f"node{rank}",

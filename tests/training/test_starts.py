@@ -13,8 +13,10 @@ from proxiqa.io.images import to_tensor
 @pytest.mark.parametrize("codec", ["bls", "bmshj"])
 def test_the_papers_codecs_start_as_working_ones_with_the_same_weights_names(train, trained, tmp_path, codec):
     said = train(f"codec={codec}", "codec.channels=48", "metric=mse", "steps=2", "report=true", codec=None).out
-    ours, theirs = ([float(word) for word in line.split()[-2:]] for line in said.splitlines()[-2:])
-    assert said.splitlines()[-1].startswith("JPEG") and ours[0] <= theirs[0] < 1.1 * ours[0]
+    *table, conventions = said.splitlines()
+    ours, theirs = ([float(word) for word in line.split()[-2:]] for line in table[-2:])
+    assert conventions == "Conventions: psnr in RGB, 8 bits."
+    assert table[-1].startswith("JPEG") and ours[0] <= theirs[0] < 1.1 * ours[0]
     assert ours[1] > theirs[1] - 3 and ours[1] == pytest.approx(column(tmp_path / "run", "val/psnr")[0], abs=0.1)
     assert ours[0] == pytest.approx(column(tmp_path / "run", "val/bpp")[0], rel=0.05)
     assert checkpoint(tmp_path / "run")["state_dict"].keys() == checkpoint(trained(codec))["state_dict"].keys()

@@ -19,7 +19,7 @@ def _spelt_out(override: str) -> list[str]:
     """In Hydra's terms, to which a group's option cannot be a path, and a key must be known to be there or not."""
     if re.match(r"callbacks\.\w+\.\w+=|\+logger\.|metric\.\w+=", override):
         return [f"++{override.lstrip('+')}"]
-    match = re.fullmatch(r"metric=(.*\.(?:safetensors|ya?ml))", override, re.IGNORECASE)
+    match = re.fullmatch(r"metric=(.*\.(?:safetensors|json|ya?ml))", override, re.IGNORECASE)
     return ["metric=file", f"metric.name={match[1]}"] if match else [override]
 
 

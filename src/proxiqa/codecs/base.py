@@ -1,7 +1,6 @@
 """The contract between a codec network and the code that trains it and writes its files."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -83,9 +82,9 @@ class Codec(nn.Module, ABC):
     def read(self, height: int, width: int, quality: float, reader: SymbolReader) -> Tensor:
         """Decode a latent of ``height`` × ``width`` positions."""
 
-    def compiled(self) -> Callable[[Tensor, Tensor], Reconstruction]:
-        """``forward`` after ``torch.compile``."""
-        return torch.compile(self.forward, dynamic=False)
+    def compile_for_cpu(self) -> bool:
+        """Compile only some parts and return True, if on a CPU the whole step is not worth it."""
+        return False
 
     def initialise(self, images: Tensor) -> None:
         """Adapt fresh weights to a sample of the training crops."""

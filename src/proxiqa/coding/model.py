@@ -1,7 +1,8 @@
 """A trained codec as users hold it: images to ``.pxq`` bytes and back."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,7 +23,7 @@ from proxiqa.io.comparison import comparable
 from proxiqa.io.images import ImageLike, Picture, as_picture, to_tensor
 from proxiqa.io.metadata import Metadata
 from proxiqa.metrics.base import Metric
-from proxiqa.runtime.devices import check_device
+from proxiqa.runtime.devices import AUTO, best_device, check_device, full_precision
 
 
 class _Coded(NamedTuple):
@@ -40,7 +41,14 @@ class Model:
         self.fingerprint = fingerprint
         self._path = path
         self._others: dict[Path, Model] = {}
-        codec.prepare_coding()
+        with self._coding():
+            codec.prepare_coding()
+
+    @contextmanager
+    def _coding(self) -> Iterator[None]:
+        """Whatever the caller's loop has switched on, a file must decode within one level on any device."""
+        with torch.no_grad(), full_precision(next(self.codec.parameters()).device):
+            yield
 
     @property
     def variable_rate(self) -> bool:
@@ -106,7 +114,6 @@ class Model:
         """The picture in a ``.pxq`` file: L, LA, RGB or RGBA, with its profile and metadata in ``info``."""
         return self.decode(data).to_pillow()
 
-    @torch.no_grad()
     def decode(self, data: bytes) -> Picture:
         container = parse(bytes(data))
         header = container.header
@@ -122,7 +129,8 @@ class Model:
         reader = SymbolReader(container.colour, header.pack())
         size = tiling.latent_size(self.codec, header.width, header.height)
         try:
-            latent = tiling.read(self.codec, size, header.quality, reader)
+            with self._coding():
+                latent = tiling.read(self.codec, size, header.quality, reader)
             if reader.checksum != container.symbol_checksum:
                 raise MismatchError
         except MismatchError:
@@ -130,18 +138,20 @@ class Model:
             raise ProxiqaError(f"the decoded symbols do not match their checksum: the file is damaged{cause}") from None
         return self._picture(latent, header, container.side)
 
-    @torch.no_grad()
     def _code(self, rgb: np.ndarray, side: SideInformation, quality: float) -> _Coded:
         quality = round(quality * QUALITY_STEPS) / QUALITY_STEPS  # as the decoder will read it
         header = Header(rgb.shape[1], rgb.shape[0], quality, self.fingerprint)
         writer = SymbolWriter(header.pack())
-        latent = tiling.analyse(self.codec, rgb, quality)
-        tiling.write(self.codec, latent, quality, writer)
+        with self._coding():
+            latent = tiling.analyse(self.codec, rgb, quality)
+            tiling.write(self.codec, latent, quality, writer)
         data = Container(header, writer.checksum, side, writer.finish()).pack()
         return _Coded(data, partial(self._picture, latent, header, side))
 
     def _picture(self, latent: torch.Tensor, header: Header, side: SideInformation) -> Picture:
-        return channels.join(tiling.synthesise(self.codec, latent, header.quality, header.width, header.height), side)
+        with self._coding():
+            rgb = tiling.synthesise(self.codec, latent, header.quality, header.width, header.height)
+        return channels.join(rgb, side)
 
 
 def load_model(model: str | os.PathLike[str] | None = None, device: str | torch.device = "cpu") -> Model:
@@ -149,9 +159,12 @@ def load_model(model: str | os.PathLike[str] | None = None, device: str | torch.
 
     With no model named, the result compresses with the default one and decompresses the files of any shipped one.
     A run's model compresses with the newest weights, and decompresses the files of any that the run has published.
+    The device ``auto`` is a GPU if there is one.
     """
     path = find_model(DEFAULT_MODEL if model is None else model)
     codec, info = read_model(path)
+    if device == AUTO:  # a stream that only its own arithmetic decodes must not depend on whether a GPU is there
+        device = best_device() if codec.portable else "cpu"
     check_device(device)
     codec.to(device=device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     try:

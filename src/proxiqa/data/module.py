@@ -1,7 +1,7 @@
 """The Lightning DataModule."""
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import lightning
@@ -18,6 +18,19 @@ from proxiqa.io.images import read_picture, to_tensor
 
 _GRACE = 30  # seconds that a worker lives on after SIGTERM
 _VALIDATION_SIDE = 2048  # larger validation images are cut to their middle, to bound the memory
+
+
+class _Stretch:
+    """A sampler of the steps that come next, whenever it is asked."""
+
+    def __init__(self, steps: Callable[[], range]) -> None:
+        self.steps = steps
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.steps())
+
+    def __len__(self) -> int:
+        return len(self.steps())
 
 
 class ImageData(lightning.LightningDataModule):
@@ -74,6 +87,7 @@ class ImageData(lightning.LightningDataModule):
             seed=seed,
         )
         self.workers = workers
+        self._loader: DataLoader[Batch] | None = None
         #: Files that were passed over while drawing :meth:`sample`.
         self.skipped: list[str] = []
 
@@ -87,14 +101,18 @@ class ImageData(lightning.LightningDataModule):
         """The batches up to the next validation: Lightning's epoch is that stretch, not a pass over the files."""
         assert self.trainer is not None
         self.batches.rank = self.trainer.global_rank
-        return DataLoader(
+        if self._loader is not None:  # whose workers live on, with their caches
+            return self._loader
+        self._loader = DataLoader(
             self.batches,
             batch_size=None,
-            sampler=self.trainer.lightning_module.next_steps(),  # type: ignore[operator]
+            sampler=_Stretch(self.trainer.lightning_module.next_steps),  # type: ignore[arg-type]
             num_workers=self.workers,
+            persistent_workers=self.workers > 0,
             worker_init_fn=_outlast_sigterm,
             pin_memory=self.trainer.strategy.root_device.type == "cuda",
         )
+        return self._loader
 
     def val_dataloader(self) -> DataLoader[Tensor]:
         return DataLoader(self.validation_files, batch_size=None, collate_fn=_whole_image)  # type: ignore[arg-type]

@@ -63,7 +63,7 @@ def disagreement(metric: Metric, picture: Tensor, crop: int) -> Disagreement:
     noisy = picture + torch.cat([0.03 * noise, 0.12 * blur(noise[:, :1], 8).expand_as(noise)])
     distorted = torch.cat([jpeg(picture, GOOD_JPEG), jpeg(picture, POOR_JPEG), noisy.clamp(0, 1)])
     references = picture.expand_as(distorted)
-    whole = metric.label(references, distorted)
+    whole = metric.unclipped().label(references, distorted)
     parts = metric.for_crops(crop).label(crops(references), crops(distorted)).view(len(distorted), -1)
     parts = parts[:, parts.isfinite().all(dim=0) & ~metric.blind(crops(picture))].mean(dim=1)
 

@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from proxiqa.io.images import decode, encode, to_pixels, to_tensor
 from proxiqa.proxies.planes import blur, from_opponent, to_opponent
+from proxiqa.runtime.devices import send
 
 _STEP, _LOCAL_STEP = 0.3, 0.5  # a probe's size, as a part of the error
 
@@ -41,7 +42,7 @@ def _unevenness(planes: Tensor, error: Tensor, random: Generator | None) -> Tens
     traits = torch.cat([(energies.relu() + 1e-5).log(), mean], dim=1)
     traits = traits - traits.mean(dim=(2, 3), keepdim=True)
     traits = traits / (traits.square().mean(dim=(2, 3), keepdim=True).sqrt() + 1e-6)
-    leaning = torch.randn(*traits.shape[:2], 1, 1, generator=random).to(traits, non_blocking=True)
+    leaning = send(torch.randn(*traits.shape[:2], 1, 1, generator=random), traits.device)
     return F.interpolate((1.5 * (leaning * traits).sum(dim=1, keepdim=True)).sigmoid(), luma.shape[2:], mode="bilinear")
 
 
@@ -64,15 +65,13 @@ def probe(
         return values.square().mean(dim=(2, 3), keepdim=True).sqrt() + 1e-6
 
     unit = size(error)
-    step = torch.zeros_like(planes)
-    for direction in directions:
-        weight = torch.randn(unit.shape, generator=random).to(unit, non_blocking=True)
-        step.addcmul_(
-            direction, weight * weight.abs() / (size(direction) + _STEP * unit)
-        )  # squared, so that few stand out
+    step, floor = torch.zeros_like(planes), _STEP * unit
+    weights = torch.stack([torch.randn(unit.shape, generator=random) for _ in directions])
+    for direction, weight in zip(directions, send(weights * weights.abs(), unit.device)):  # so that few stand out
+        step.addcmul_(direction, weight / (size(direction) + floor))
     if local:
         step = step * _unevenness(planes, error, random)
     if apart:
-        luma = torch.rand(len(step), 1, 1, 1, generator=random).to(unit.device, non_blocking=True) < 0.5
+        luma = send(torch.rand(len(step), 1, 1, 1, generator=random) < 0.5, unit.device)
         unit = unit * torch.cat([luma, ~luma, ~luma], dim=1)
     return (distorted + from_opponent(step * ((_LOCAL_STEP if local else _STEP) * unit / size(step)))).clamp(0, 1)

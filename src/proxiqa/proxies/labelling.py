@@ -1,17 +1,20 @@
-"""True scores, computed beside the training step and handed back a fixed number of steps later."""
+"""True scores, computed beside the training step and handed back some steps later."""
 
 import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError
 from proxiqa.io import kept_ffmpeg
-from proxiqa.io.ranges import check_range
-from proxiqa.metrics.base import Metric, round_to_8_bits
+from proxiqa.metrics.base import Metric
+from proxiqa.metrics.forms import STILLS, Form, round_to_8_bits
+from proxiqa.runtime.descent import on_any_rank
+from proxiqa.runtime.devices import fetch, full_precision
 from proxiqa.runtime.processes import Workers, cores
 from proxiqa.runtime.states import flatten, unflatten
 
@@ -25,6 +28,15 @@ class Pairs(NamedTuple):
     distorted: Tensor
     own: int
     probes: int = 0
+    form: Form = STILLS
+
+    def state(self) -> dict[str, Any]:
+        return {**self._asdict(), "form": self.form.tensor()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Tensor]) -> Self:
+        form = Form.from_tensor(state["form"]) if "form" in state else STILLS
+        return cls(state["reference"], state["distorted"], int(state["own"]), int(state["probes"]), form)
 
 
 class Labels(NamedTuple):
@@ -35,13 +47,12 @@ class Labels(NamedTuple):
     usable: Tensor
 
 
-def check_ranges(reference: Tensor, distorted: Tensor) -> None:
-    check_range(reference, "the reference", allow="ringing")
-    check_range(distorted, "the distorted images", allow="untrained")
-
-
 class Labeller:
-    """A bounded pool. Batches come back in order and after exactly ``lag`` more, so timing never changes a result."""
+    """A bounded pool. Batches come back in order.
+
+    A caller that waits gets each after exactly ``lag`` more, so timing never changes a result. One that does not gets
+    each when it is ready, and submits none while the pool is :meth:`full`.
+    """
 
     def __init__(self, metric_for: Callable[[Tensor], Metric], lag: int) -> None:
         self.metric_for = metric_for
@@ -60,25 +71,37 @@ class Labeller:
 
     def state(self) -> dict[str, Tensor]:
         """The batches that await their labels."""
-        return flatten({number: pairs._asdict() for number, (pairs, _) in enumerate(self._pending)})
+        return flatten({number: pairs.state() for number, (pairs, _) in enumerate(self._pending)})
 
     def load_state(self, state: dict[str, Tensor]) -> None:
-        self._pending = deque(
-            (Pairs(each["reference"], each["distorted"], int(each["own"]), int(each["probes"])), None)
-            for each in unflatten(state).values()
-        )
+        self._pending = deque((Pairs.from_state(each), None) for each in unflatten(state).values())
 
     def submit(self, pairs: Pairs) -> None:
-        pairs = pairs._replace(distorted=round_to_8_bits(pairs.distorted))
+        pairs = pairs._replace(distorted=pairs.form.rounded(pairs.distorted))
         self._pending.append((pairs, self._start(pairs)))
 
-    def collect(self, *, drain: bool = False) -> Labels | None:
-        """The oldest batch with its scores, once it is due. With ``drain``, it is due at once."""
-        if len(self._pending) <= (0 if drain else self.lag):
+    @property
+    def threads(self) -> int:
+        return min(self.lag + 1, cores())
+
+    def full(self) -> bool:
+        """Whether a further batch would have to queue, on any rank."""
+        return on_any_rank(len(self._pending) > self.lag)
+
+    def collect(self, *, drain: bool = False, wait: bool = True) -> Labels | None:
+        """The oldest batch with its scores, once it is due or, without ``wait``, ready on every rank.
+
+        With ``drain``, it is due at once.
+        """
+        if len(self._pending) <= (self.lag if wait and not drain else 0):
             return None
-        pairs, future = self._pending.popleft()
+        pairs, future = self._pending[0]
+        self._pending[0] = pairs, (future := future or self._start(pairs))
+        if not wait and on_any_rank(not future.done()):
+            return None
+        self._pending.popleft()
         start = time.perf_counter()
-        labels = (future or self._start(pairs)).result()
+        labels = future.result()
         self.waited += time.perf_counter() - start
         failures = labels.scores.isnan().tolist()
         self.dropped += sum(failures)
@@ -99,13 +122,31 @@ class Labeller:
         self.load_state(self.state())
 
     def _start(self, pairs: Pairs) -> Future[Labels]:
-        self._workers = self._workers or Workers(min(self.lag + 1, cores()))
-        # Apple's GPUs cannot be used from two threads.
-        reference, distorted = (each.cpu() if each.is_mps else each for each in (pairs.reference, pairs.distorted))
-        return self._workers.submit(self._label, pairs, reference, distorted)
+        """From a device there leaves one copy, for which only the pool waits: the scores, or else the crops."""
+        reference, distorted, metric = pairs.reference, pairs.distorted, self.metric_for(pairs.reference)
+        if not self._workers:  # beside a GPU the threads are many, so each keeps to one core
+            self._workers = Workers(self.threads) if reference.is_cpu else Workers(self.threads, _keep_to_one_core)
+        if reference.is_cpu:
+            return self._workers.submit(_label, metric, pairs, reference, distorted)
+        if not pairs.form.is_rgb:  # packed planes are no whole numbers
+            packed = fetch(torch.stack([reference, distorted]))
+            return self._workers.submit(lambda: _label(metric, pairs, *packed()))
+        if metric.on_device:
+            with torch.no_grad(), full_precision(reference.device):
+                scores = metric.score(round_to_8_bits(reference), distorted).float()
+            found = fetch(torch.stack([scores, metric.blind(reference).float()]))
+            return self._workers.submit(lambda: _labels(pairs, *found().double()))
+        crops = fetch(torch.stack([reference, distorted]).clamp_(0, 1).mul_(255).round_().byte())
+        return self._workers.submit(lambda: _label(metric, pairs, *(crops() / 255)))
 
-    def _label(self, pairs: Pairs, reference: Tensor, distorted: Tensor) -> Labels:
-        check_ranges(reference, distorted)  # here, where waiting for the device holds up nothing
-        metric = self.metric_for(reference)
-        scores = metric.label(reference, distorted)
-        return Labels(pairs, scores, ~scores.isnan() & ~metric.blind(reference).cpu())
+
+def _keep_to_one_core() -> None:
+    torch.set_num_threads(1)
+
+
+def _label(metric: Metric, pairs: Pairs, reference: Tensor, distorted: Tensor) -> Labels:
+    return _labels(pairs, metric.label(reference, distorted, pairs.form), metric.blind(reference))
+
+
+def _labels(pairs: Pairs, scores: Tensor, blind: Tensor) -> Labels:
+    return Labels(pairs, scores, ~scores.isnan() & ~blind.bool())

@@ -1,6 +1,5 @@
 """Any metric as a loss, in anyone's training loop."""
 
-import os
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,16 +8,19 @@ import torch
 from torch import Tensor, nn
 
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.metrics.base import Metric, check_shapes
+from proxiqa.io.ranges import check_range
+from proxiqa.metrics.base import Metric
+from proxiqa.metrics.forms import Form, Images, tensors_of
 from proxiqa.metrics.psnr import Mse, mse
-from proxiqa.metrics.selection import load_metric
-from proxiqa.proxies.labelling import Labeller, Labels, Pairs, check_ranges
+from proxiqa.metrics.selection import MetricLike, load_metric
+from proxiqa.proxies.labelling import Labeller, Labels, Pairs
 from proxiqa.proxies.learners import learner_for
 from proxiqa.proxies.networks import Direct, Proxy
 from proxiqa.proxies.scale import ENOUGH_PICTURES, Scale
 from proxiqa.proxies.selection import DEFAULT_PROXY, load_proxy
 from proxiqa.proxies.stored import StoredLoss
 from proxiqa.runtime.descent import world
+from proxiqa.runtime.devices import send
 from proxiqa.runtime.states import prefixed, under
 
 _PATIENCE = 200  # training steps without an update, before that is taken for a mistake
@@ -34,30 +36,36 @@ class ProxyLoss(nn.Module):
         loss(reference, distorted).mean().backward()  # the proxy is fixed
         loss.update(reference, distorted)  # the network is fixed; before or after the backward pass
 
-    Images are N×3×H×W RGB in [0, 1]. The N values are ``share·distance + (1 − share)·MSE``, with the distance from the
-    metric's best score. Both terms are in a unit that the loss measures on the first references: the step from a good
-    JPEG (quality 75) to a poor one (quality 10). Until the proxy has had its ``warmup`` updates, the MSE stands in for
-    it less and less.
+    Images are what a :class:`Metric` takes: N of RGB, luma, planes or clips in [0, 1]. The N values are
+    ``share·distance + (1 − share)·MSE``, with the distance from the metric's best score. Both terms are in a unit that
+    the loss measures on the first references: the step from a good JPEG (quality 75) to a poor one (quality 10). Until
+    the proxy has had its ``warmup`` updates, the MSE stands in for it less and less.
 
     Args:
-        metric: a metric's name, its YAML file or a :class:`Metric`.
+        metric: a :class:`Metric`, or what :func:`load_metric` takes.
         proxy: a proxy's name or a :class:`Proxy`.
         share: the metric's part of the loss; by default the metric's usual one. 1 leaves out the pixel term.
         lag: the updates by which labels may trail their images, so that a GPU need not wait for them.
         seed: of the proxy's first weights and its probes.
+        wait: if false, an update after the warm-up never waits. It learns from the labels that are ready, and while
+            ``lag + 1`` batches await theirs, no further one is labelled.
     """
+
+    #: How far the proxy has taken over from the MSE. A compiled graph would be rebuilt for each new Python number.
+    _trust: Tensor
 
     def __init__(
         self,
-        metric: str | os.PathLike[str] | Metric,
+        metric: MetricLike,
         proxy: str | Proxy = DEFAULT_PROXY,
         *,
         share: float | None = None,
         lag: int = 0,
         seed: int = 0,
+        wait: bool = True,
     ) -> None:
         super().__init__()
-        self.metric = metric if isinstance(metric, Metric) else load_metric(metric)
+        self.metric = load_metric(metric)
         self.share = self.metric.share if share is None else share
         if min(lag, seed) < 0 or not 0 <= self.share <= 1:
             raise ProxiqaError(f"lag and seed must be 0 or more and share from 0 to 1, not {lag}, {seed} and {share}")
@@ -68,51 +76,53 @@ class ProxyLoss(nn.Module):
         self.learner = learner_for(self.proxy, self.scale)
         self.proxy.requires_grad_(False)  # so that an optimiser or DDP around this module passes the weights over
         self.labeller = Labeller(self.scale.metric_for, 0 if self.proxy.frozen else lag)
-        self.seed = seed
-        #: Batches that were submitted for labelling.
+        self.seed, self.wait = seed, wait
+        #: Batches that the proxy was offered.
         self.updates = 0
+        self.register_buffer("_trust", torch.tensor(float(not self.warming_up)), persistent=False)
         self._calls = 0
-        self._ranks_agree = False
+        self._ranks_agree = self._range_checked = False
         # For `last_scores`: a batch that needed no labels, or the labels with any estimates, and the proxy's loss.
         self._unlabelled: Pairs | None = None
         self._labels: Labels | None = None
         self._estimates: Tensor | None = None
         self._proxy_loss: Tensor | None = None
 
-    def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
+    def forward(self, reference: Images, distorted: Images) -> Tensor:
         """N values, lower is better, whose gradient reaches ``distorted`` alone."""
-        distance = self._distance(reference, distorted)
-        self._calls += distorted.requires_grad
-        if self._calls == _PATIENCE and not self.updates and self.warming_up:
-            warn("ProxyLoss is still a plain MSE, since nothing has taught it; call its update() at each step")
+        batch = self._prepare(reference, distorted)
+        distance, form = self._distance(batch), batch.form
+        if not torch.compiler.is_compiling():
+            self._calls += batch.distorted.requires_grad
+            if self._calls == _PATIENCE and not self.updates and self.warming_up:
+                warn("ProxyLoss is still a plain MSE, since nothing has taught it; call its update() at each step")
         if self.share == 1:
-            return distance
+            return form.clip_means(distance)
         # Not clipped, so that a pixel beyond [0, 1] is pulled back.
-        pixel_term = mse(reference.detach().float(), distorted.float()) / self.scale.squared_error
-        return torch.lerp(pixel_term, distance, self.share)
+        pixel_term = mse(batch.reference, form.pack(distorted)) / self.scale.squared_error
+        return form.clip_means(torch.lerp(pixel_term, distance, self.share))
 
     @torch.no_grad()
-    def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
+    def score(self, reference: Images, distorted: Images) -> Tensor:
         """The estimate in the metric's own unit."""
-        return self.scale.score(self._distance(reference, distorted) + self.scale.least)
+        batch = self._prepare(reference, distorted)
+        return batch.form.clip_means(self.scale.score(self._distance(batch) + self.scale.least))
 
-    def update(self, reference: Tensor, distorted: Tensor) -> None:
+    def update(self, reference: Images, distorted: Images) -> None:
         """Score the images with the true metric, and take one step of the proxy. Under DDP every rank must call it."""
         with torch.inference_mode(False), torch.no_grad(), self._full_precision():
-            reference, distorted = self._prepare(reference, distorted)
-            reference, distorted = reference.clone(), distorted.nan_to_num(0.0)
-            self._unlabelled = self._labels = None
+            batch = self._prepare(reference, distorted)
+            batch = batch._replace(reference=batch.reference.clone(), distorted=batch.distorted.nan_to_num(0.0))
+            wait = self.wait or self.warming_up
+            self._unlabelled, self._labels = None, None if wait else self._labels
             self._agree()
             if not self.scale.fixed:
-                self.scale.refine(reference)
+                self.scale.refine(batch.reference, batch.form)
             if not (self.scale.pictures and self.learner.learns(self.updates)):
-                self._unlabelled = Pairs(reference, distorted, len(reference))
+                self._unlabelled = batch
                 return
-            seed = np.random.SeedSequence([self.seed, self.updates, world()[0]]).generate_state(1)[0]
-            random = torch.Generator().manual_seed(int(seed))
-            self.labeller.submit(self.learner.pairs_to_label(reference, distorted, self.updates, random))
-            self.updates += 1
-        while labels := self.labeller.collect():
+            self._offer(batch, wait)
+        while labels := self.labeller.collect(wait=wait):
             self._learn(labels)
 
     def flush(self) -> None:
@@ -134,7 +144,8 @@ class ProxyLoss(nn.Module):
         pairs, scores = self._labels.pairs, self._labels.scores
         if self._estimates is None:
             with torch.no_grad(), self._full_precision():
-                self._estimates = self.learner.estimate(*self._on_device(pairs.reference, pairs.distorted))
+                reference, distorted = self._on_device(pairs.reference, pairs.distorted)
+                self._estimates = self.learner.estimate(reference, distorted, pairs.form)
         found = {} if self._proxy_loss is None else {"proxy_loss": self._proxy_loss}
         for name, each in zip(("true", "proxy"), self._on_device(scores.float(), self.scale.score(self._estimates))):
             found[f"{name}_mean"] = mean = each[: pairs.own].nanmean()
@@ -146,29 +157,48 @@ class ProxyLoss(nn.Module):
         return self.updates < self.proxy.ready_after
 
     @torch.no_grad()
-    def calibrate(self, references: Tensor) -> None:
+    def calibrate(self, references: Images) -> None:
         """Fix the unit on these images, unless it is fixed. Otherwise it is the mean of the first 128 references."""
+        form = Form.of(references, references, self.metric.given)
         with self._full_precision():
-            if not self.scale.fixed and self.scale.measure(references.float()):
+            if not self.scale.fixed and self.scale.measure(form.pack(references), form):
                 self.scale.pictures = ENOUGH_PICTURES
 
     def close(self) -> None:
         """End the programs that label for this loss. They start again if it is used again."""
         self.labeller.close()
 
-    def _distance(self, reference: Tensor, distorted: Tensor) -> Tensor:
+    def _distance(self, batch: Pairs) -> Tensor:
+        """Of each frame."""
+        reference, distorted, form = batch.reference, batch.distorted, batch.form
         with self._full_precision():
-            reference, distorted = self._prepare(reference, distorted)
             if not self.scale.known:
-                self.scale.measure(reference)  # until `update` has had its say
-            distance = self.learner.estimate(reference, distorted) - self.scale.least
+                self.scale.measure(reference, form)  # until `update` has had its say
+            distance = self.learner.estimate(reference, distorted, form) - self.scale.least
             metric = self.scale.metric_for(reference)
-            trust = (self.updates / self.proxy.ready_after) ** 2 if self.warming_up else 1.0
-            if trust == 1 and self.scale.known and type(metric).blind is Metric.blind:
+            may_doubt = self.proxy.ready_after and (torch.compiler.is_compiling() or self.warming_up)
+            if not may_doubt and self.scale.known and type(metric).blind is Metric.blind:
                 return distance
             # Where the metric is blind, noise must not be free.
-            trusted = trust * self.scale.known * ~metric.blind(reference)
-            return torch.lerp(mse(reference, distorted) / self.scale.squared_error, distance, trusted.float())
+            trusted = self._trust * ~metric.blind(reference) if self.scale.known else 0.0
+            return torch.lerp(mse(reference, distorted) / self.scale.squared_error, distance, trusted)
+
+    def _offer(self, batch: Pairs, wait: bool) -> None:
+        passed_over = self.proxy.passes_over(self.updates)
+        if wait or not (passed_over or self.labeller.full()):
+            seed = np.random.SeedSequence([self.seed, self.updates, world()[0]]).generate_state(1)[0]
+            random = torch.Generator().manual_seed(int(seed))
+            pairs = self.learner.pairs_to_label(batch, self.updates, random)
+            if passed_over and not self.labeller.lag:
+                self._unlabelled = pairs
+            else:
+                self.labeller.submit(pairs)
+        self.updates += 1
+        if self.updates <= self.proxy.ready_after:
+            self._set_trust()
+
+    def _set_trust(self) -> None:
+        self._trust.fill_((self.updates / self.proxy.ready_after) ** 2 if self.warming_up else 1.0)
 
     def _learn(self, labels: Labels) -> None:
         self._labels, self._estimates, pairs = labels, None, labels.pairs
@@ -185,20 +215,28 @@ class ProxyLoss(nn.Module):
         return torch.autocast(self.scale.calibration.device.type, enabled=False)
 
     def _on_device(self, *tensors: Tensor) -> list[Tensor]:
-        device = self.scale.calibration.device
-        return [each.to(device, non_blocking=device.type != "cpu") for each in tensors]
+        return [send(each, self.scale.calibration.device) for each in tensors]
 
-    def _prepare(self, reference: Tensor, distorted: Tensor) -> tuple[Tensor, Tensor]:
-        check_shapes(reference, distorted)
-        self.scale.metric_for(reference).check_size(reference.shape[3], reference.shape[2])
-        if not reference.device == distorted.device == self.scale.calibration.device:
-            raise ProxiqaError(
-                f"the images are on {reference.device} and {distorted.device}, but the loss is on "
-                f"{self.scale.calibration.device}; move it with .to()"
-            )
-        if reference.is_cpu or not self.scale.fixed:  # on another device the labeller does this, without a wait
-            check_ranges(reference, distorted)
-        return reference.detach().float(), distorted.float().clamp(0, 1)
+    def _prepare(self, reference: Images, distorted: Images) -> Pairs:
+        """The checked batch, packed, with ``distorted`` clipped."""
+        form, device = Form.of(reference, distorted, self.metric.given), self.scale.calibration.device
+        # On a device this is a wait, so there only the first batches are checked.
+        checks_range = not torch.compiler.is_compiling() and not (
+            device.type != "cpu" and self.scale.fixed and self._range_checked
+        )
+        for original, version in zip(tensors_of(reference), tensors_of(distorted)):
+            if not original.device == version.device == device:
+                raise ProxiqaError(
+                    f"the images are on {original.device} and {version.device}, but the loss is on {device}; "
+                    "move it with .to()"
+                )
+            if checks_range:
+                check_range(original, "the reference", allow="ringing")
+                check_range(version, "the distorted images", allow="untrained")
+                self._range_checked = True
+        packed = form.pack(reference).detach()
+        self.scale.metric_for(packed).check_size(packed.shape[3], packed.shape[2])
+        return Pairs(packed, form.pack(distorted, clamp=True), len(packed), 0, form)
 
     def _agree(self) -> None:
         """Give every rank the first rank's unit and weights, once."""
@@ -238,6 +276,7 @@ class ProxyLoss(nn.Module):
         stored = StoredLoss.read({name: each.clone() for name, each in own.items()})
         self._check_fits(stored, own)
         self.updates, self.seed, self.labeller.dropped = stored.updates, stored.seed, stored.dropped
+        self._set_trust()
         self.scale.known, self.scale.pictures = stored.known, stored.pictures
         self.learner.load_state(stored.learner)
         self.labeller.load_state(stored.pending)

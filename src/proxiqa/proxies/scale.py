@@ -7,9 +7,11 @@ from torch import Tensor, nn
 
 from proxiqa.errors import ProxiqaError
 from proxiqa.metrics.base import Metric
+from proxiqa.metrics.forms import STILLS, Form
 from proxiqa.metrics.psnr import Mse, mse
 from proxiqa.proxies.distortions import jpeg
 from proxiqa.runtime.descent import concatenate_ranks
+from proxiqa.runtime.devices import send
 
 GOOD_JPEG, POOR_JPEG = 75, 10
 #: The pictures after which the unit is fixed. That of single crops differs twelvefold.
@@ -50,19 +52,19 @@ class Scale(nn.Module):
     def fixed(self) -> bool:
         return self.pictures >= ENOUGH_PICTURES
 
-    def measure(self, images: Tensor) -> bool:
+    def measure(self, images: Tensor, form: Form = STILLS) -> bool:
         """Take the scale from these images alone, unless they are too few or too flat to tell."""
-        return self._adopt(self._jpeg_scores(images), weight_so_far=0) > 0
+        return self._adopt(self._jpeg_scores(images, form), weight_so_far=0) > 0
 
-    def refine(self, images: Tensor) -> None:
+    def refine(self, images: Tensor, form: Form = STILLS) -> None:
         """Take every rank's images into the running mean."""
-        rows = self._jpeg_scores(images)
+        rows = self._jpeg_scores(images, form)
         self.pictures += self._adopt(concatenate_ranks(rows, self.calibration.device), self.pictures)
 
-    def _jpeg_scores(self, images: Tensor) -> Tensor:
+    def _jpeg_scores(self, images: Tensor, form: Form) -> Tensor:
         """N×3 doubles on the CPU, as in ``calibration``. The last is NaN for an image that can tell nothing."""
         metric, good, poor = self.metric_for(images), jpeg(images, GOOD_JPEG), jpeg(images, POOR_JPEG)
-        scores = metric.label(images.repeat(2, 1, 1, 1), torch.cat([good, poor])).view(2, -1)
+        scores = metric.label(images.repeat(2, 1, 1, 1), torch.cat([good, poor]), form).view(2, -1)
         gaps = (mse(images, poor) - mse(images, good)).cpu()
         telling = (gaps > _LEAST_GAP) & ~metric.blind(images).cpu()
         return torch.stack([*scores, gaps.where(telling, math.nan)], dim=1)
@@ -100,7 +102,7 @@ class Scale(nn.Module):
         return (self.metric.best - self.calibration[0]) / self.span if math.isfinite(self.metric.best) else 0.0
 
     def damage(self, scores: Tensor) -> Tensor:
-        return (scores.float().to(self.calibration, non_blocking=True) - self.calibration[0]) / self.span
+        return (send(scores.float(), self.calibration.device) - self.calibration[0]) / self.span
 
     def distance(self, scores: Tensor) -> Tensor:
         return self.damage(scores) - self.least

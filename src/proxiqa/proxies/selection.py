@@ -10,6 +10,8 @@ from proxiqa.proxies.networks import Proxy
 from proxiqa.runtime.plugins import locate
 
 DEFAULT_PROXY = "bands"
+#: What ``every: auto`` is, except in a long run on a GPU.
+USUAL_EVERY = 2
 
 
 def load_proxy(name: str, seed: int) -> Proxy:
@@ -18,6 +20,8 @@ def load_proxy(name: str, seed: int) -> Proxy:
     if name not in known:
         raise ProxiqaError(f"unknown proxy {name!r}; choose from {', '.join(sorted(known))}, or give a proxiqa.Proxy")
     settings = yaml.safe_load(known[name].read_bytes())
+    if settings.get("every") == "auto":
+        settings["every"] = USUAL_EVERY
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         return locate(settings.pop("_target_"))(**settings)

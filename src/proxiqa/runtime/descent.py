@@ -1,6 +1,8 @@
 """The parts of a guarded step of gradient descent. It is the same on every rank, and never waits for a device."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
 
 import torch
 import torch.distributed as distributed
@@ -14,6 +16,20 @@ def world() -> tuple[int, int]:
     return 0, 1
 
 
+@cache
+def _hosts(_default_group: Any) -> Any:
+    return distributed.new_group(backend="gloo")
+
+
+def on_any_rank(flag: bool) -> bool:
+    """Every rank must ask. The hosts settle it among themselves, so none waits for its device."""
+    if world()[1] == 1:
+        return flag
+    votes = torch.tensor([int(flag)])
+    distributed.all_reduce(votes, group=_hosts(distributed.group.WORLD))
+    return bool(votes)
+
+
 def concatenate_ranks(rows: Tensor, via: torch.device | None = None) -> Tensor:
     """Every rank's rows, which must be as many. They travel ``via`` the device that the process group serves."""
     if (ranks := world()[1]) == 1:
@@ -22,6 +38,13 @@ def concatenate_ranks(rows: Tensor, via: torch.device | None = None) -> Tensor:
     parts = [torch.empty_like(own) for _ in range(ranks)]
     distributed.all_gather(parts, own)
     return torch.cat(parts).to(rows.device)
+
+
+def _change_as_one(gradients: list[Tensor], change: Callable[[Tensor], object]) -> None:
+    """Change all their values as one vector, in place. Autograd leaves a gradient dense, whatever its axes' order."""
+    flat = [gradient.as_strided((gradient.numel(),), (1,)) for gradient in gradients]
+    change(vector := torch.cat(flat))
+    torch._foreach_copy_(flat, vector.split([len(each) for each in flat]))
 
 
 def backward(loss: Tensor, parameters: Sequence[Tensor]) -> None:
@@ -33,10 +56,7 @@ def backward(loss: Tensor, parameters: Sequence[Tensor]) -> None:
     gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
     gradients[0].add_(loss.detach().float() * 0)
     if (ranks := world()[1]) > 1:
-        total = torch.cat([gradient.flatten() for gradient in gradients])
-        distributed.all_reduce(total)
-        for gradient, part in zip(gradients, (total / ranks).split([gradient.numel() for gradient in gradients])):
-            gradient.copy_(part.view(gradient.shape))
+        _change_as_one(gradients, lambda vector: distributed.all_reduce(vector.div_(ranks)))
 
 
 def clip_gradients(parameters: Sequence[Tensor], largest_norm: float | None) -> Tensor:
@@ -51,8 +71,7 @@ def clip_gradients(parameters: Sequence[Tensor], largest_norm: float | None) -> 
     if largest_norm:
         torch.nn.utils.clip_grads_with_norm_(parameters, largest_norm, norm)
     if not finite.is_cpu:
-        for gradient in gradients:
-            gradient.masked_fill_(~finite, 0)
+        _change_as_one(gradients, lambda vector: vector.masked_fill_(~finite, 0))
     elif not finite:
         for parameter in parameters:
             parameter.grad = None

@@ -1,7 +1,9 @@
 """Running another program with a deadline and leaving nothing behind."""
 
 import atexit
+import math
 import os
+import re
 import signal
 import subprocess
 import threading
@@ -9,6 +11,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -18,14 +21,38 @@ from proxiqa.errors import ProxiqaError
 # The status of a program that is killed from outside: by the signal, as a shell reports it, and as FFmpeg does.
 _KILLED = (-9, -15, 128 + 9, 128 + 15, 255)
 _TRIES = 3
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _thread = threading.local()
 #: Each live program, with the pool whose thread used it last.
 _running: "dict[subprocess.Popen[bytes], Workers | None]" = {}
 
 
-def cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def cores(ranks: int = 1) -> int:
+    """The cores that this process may use, or its share of them if it is one of ``ranks`` that it starts.
+
+    It heeds the affinity, a cgroup's quota and SLURM's grant, which the ranks of ``torchrun`` or ``srun`` share.
+    """
+
+    def count(name: str, usual: float = math.inf) -> float:
+        found = re.match(r"[1-9]\d*", os.environ.get(name, ""))  # SLURM writes four tasks on two nodes as 4(x2)
+        return int(found[0]) if found else usual
+
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    granted = count("SLURM_CPUS_PER_TASK", count("SLURM_CPUS_ON_NODE") / count("SLURM_STEP_TASKS_PER_NODE", 1))
+    return max(int(min(own, granted, _quota()) / count("LOCAL_WORLD_SIZE", ranks)), 1)
+
+
+def _quota() -> float:
+    """The tightest limit, in cores, of this process's cgroup and those above it, in either version of cgroups."""
+    folders, limits = [_CGROUPS, _CGROUPS / "cpu"], [math.inf]
+    with suppress(OSError):
+        for controllers, path in re.findall(r"^\d+:(|cpu|cpu,cpuacct):/(.*)", _OWN_CGROUPS.read_text(), re.MULTILINE):
+            folders += [_CGROUPS / controllers / each for each in (Path(path), *Path(path).parents)]
+    for folder, names in product(folders, (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])):
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+            limits += [math.ceil(quota / period)] if quota > 0 else []
+    return min(limits)
 
 
 def _kill(process: subprocess.Popen[bytes]) -> None:
@@ -125,13 +152,13 @@ def run(arguments: Sequence[str], *, name: str, timeout: float, folder: Path | N
 
 @contextmanager
 def stream(
-    arguments: Sequence[str], *, name: str, timeout: float, remarks: list[str]
+    arguments: Sequence[str], *, name: str, timeout: float, remarks: list[str], folder: Path | None = None
 ) -> Iterator[Callable[[int], bytes]]:
     """Run a program for a block that reads its output piece by piece, to its end. Each piece has the deadline.
 
     After the block, ``remarks`` has the lines of its standard error.
     """
-    with TemporaryFile() as complaints, _started(arguments, name, None, complaints) as process:
+    with TemporaryFile() as complaints, _started(arguments, name, folder, complaints) as process:
 
         def read(count: int) -> bytes:
             assert process.stdout is not None

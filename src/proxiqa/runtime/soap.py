@@ -6,9 +6,12 @@ For a gradient G of out × taps × in::
 
     L ← running mean of G·Gᵀ,   R ← running mean of Gᵀ·G      with the eigenbases Q_L and Q_R
     W ← W − lr · Q_L · Adam(Q_Lᵀ·G·Q_R) · Q_Rᵀ
+
+On a GPU, where a launch costs more than a product, the weights of one shape go through it as one batch.
 """
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -20,9 +23,31 @@ _FACTOR_DECAY = 0.98
 _SIDES = ("out", "in")
 
 
+def _times(left: Tensor, right: Tensor) -> Tensor:
+    """``bmm``, which on a CPU is slower than ``mm`` for a batch of one."""
+    return torch.mm(left[0], right[0])[None] if len(left) == 1 else torch.bmm(left, right)
+
+
 def _rotate(values: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """Multiply the first axis by ``left`` and the last by ``right``."""
-    return ((left @ values.reshape(len(left), -1)).view(-1, len(right)) @ right).view(values.shape)
+    """Of a batch, multiply the first axis by ``left`` and the last by ``right``."""
+    return _times(_times(left, values.flatten(2)).view(len(values), -1, right.shape[1]), right).view(values.shape)
+
+
+def _stack(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.stack(list(tensors)) if len(tensors) > 1 else tensors[0].contiguous()[None]
+
+
+def _mixes(parameter: Tensor) -> bool:
+    return parameter.ndim in (2, 4) and parameter.shape[1] > 3
+
+
+def _batches(parameters: list[Tensor]) -> Iterable[list[int]]:
+    """The places of the preconditioned weights. A CPU takes each alone, which spares it the copies."""
+    alike = defaultdict(list)
+    for place, parameter in enumerate(parameters):
+        if _mixes(parameter):
+            alike[place if parameter.is_cpu else parameter.shape].append(place)
+    return alike.values()
 
 
 class Soap(torch.optim.Optimizer):
@@ -47,63 +72,74 @@ class Soap(torch.optim.Optimizer):
         if closure:
             closure()
         for group in self.param_groups:
-            if parameters := [parameter for parameter in group["params"] if parameter.grad is not None]:
-                self._update(parameters, group)
+            by_count = defaultdict(list)  # a parameter that missed a gradient is behind the others
+            for parameter in group["params"]:
+                if parameter.grad is not None:
+                    by_count[self._count_step(parameter)].append(parameter)
+            for count, parameters in by_count.items():
+                self._update(parameters, group, count)
 
-    def _update(self, parameters: list[Tensor], group: dict[str, Any]) -> None:
+    def _count_step(self, parameter: Tensor) -> int:
+        if not (state := self.state[parameter]):
+            like = parameter.movedim(1, -1).contiguous() if _mixes(parameter) else parameter
+            state.update(count=0, mean=torch.zeros_like(like), square=torch.zeros_like(like))
+            for side, size in zip(_SIDES, parameter.shape if _mixes(parameter) else ()):
+                state[f"factor_{side}"] = parameter.new_zeros(size, size)
+                state[f"basis_{side}"] = torch.eye(size).to(parameter)
+        state["count"] += 1
+        return state["count"]
+
+    def _update(self, parameters: list[Any], group: dict[str, Any], count: int) -> None:
         (beta1, beta2), states = group["betas"], [self.state[parameter] for parameter in parameters]
-        gradients, bases = zip(*map(self._rotated_gradient, parameters))
+        gradients, rotations = [parameter.grad for parameter in parameters], []
+        for places in _batches(parameters):
+            own = [states[place] for place in places]
+            batch = _stack([gradients[place].movedim(1, -1) for place in places]).to(self.rotation_dtype)
+            _track(own, batch, count)
+            left, right = (_stack([each[f"basis_{side}"] for each in own]).to(batch.dtype) for side in _SIDES)
+            rotations.append((places, left, right))
+            for place, rotated in zip(places, _rotate(batch, left.mT, right).float()):
+                gradients[place] = rotated
+
         means, squares = ([state[key] for state in states] for key in ("mean", "square"))
         torch._foreach_lerp_(means, gradients, 1 - beta1)
         torch._foreach_mul_(squares, beta2)
         torch._foreach_addcmul_(squares, gradients, gradients, 1 - beta2)
         roots = torch._foreach_sqrt(squares)
         torch._foreach_add_(roots, 1e-12)
+        changes = dict(enumerate(torch._foreach_div(means, roots)))
+
         if group["weight_decay"]:
             torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
-        for parameter, state, change, basis in zip(parameters, states, torch._foreach_div(means, roots), bases):
-            if basis:
-                change = _rotate(change.to(self.rotation_dtype), basis[0], basis[1].T).float().movedim(-1, 1)
-            parameter.add_(
-                change, alpha=-group["lr"] * (1 - beta2 ** state["count"]) ** 0.5 / (1 - beta1 ** state["count"])
-            )
+        rate = -group["lr"] * (1 - beta2**count) ** 0.5 / (1 - beta1**count)
+        for places, left, right in rotations:
+            batch = _stack([changes.pop(place) for place in places]).to(self.rotation_dtype)
+            batch = _rotate(batch, left, right.mT).float().movedim(-1, 2)
+            torch._foreach_add_([parameters[place] for place in places], batch.unbind(), alpha=rate)
+        if changes:
+            torch._foreach_add_([parameters[place] for place in changes], list(changes.values()), alpha=rate)
 
-    def _rotated_gradient(self, parameter: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The gradient in the eigenbases, and those bases if the parameter has any."""
-        state, gradient = self.state[parameter], parameter.grad
-        assert gradient is not None
-        mixes = parameter.ndim in (2, 4) and parameter.shape[1] > 3
-        if mixes:
-            gradient = gradient.movedim(1, -1).contiguous()
-        if not state:
-            state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-            for side, size in zip(_SIDES, (gradient.shape[0], gradient.shape[-1]) if mixes else ()):
-                state[f"factor_{side}"] = gradient.new_zeros(size, size)
-                state[f"basis_{side}"] = torch.eye(size).to(gradient)
-        state["count"] += 1
-        if not mixes:
-            return gradient, []
-        gradient = gradient.to(self.rotation_dtype)
-        self._track(state, gradient)
-        bases = [state[f"basis_{side}"].to(self.rotation_dtype) for side in _SIDES]
-        return _rotate(gradient, bases[0].T, bases[1]).float(), bases
 
-    @staticmethod
-    def _track(state: dict[str, Any], gradient: Tensor) -> None:
-        """Follow the gradient's covariances, and now and then rotate the bases and Adam's moments toward them."""
-        count = state["count"]
-        if count % (2 if count < _LATE else 4) == 0 or count < _REFRESH:
-            for side, flat in zip(_SIDES, (gradient.flatten(1), gradient.flatten(0, -2).T)):
-                state[f"factor_{side}"].lerp_((flat @ flat.T).float(), 1 - _FACTOR_DECAY)
-        if count % (_REFRESH if count < _LATE else _LATE_REFRESH) and count not in _EARLY_REFRESHES:
-            return
-        rotations = []
-        for side in _SIDES:
-            factor, basis = state[f"factor_{side}"], state[f"basis_{side}"]
-            powered = (factor / (factor.trace() + 1e-30)) @ basis + 1e-7 * basis  # one step of power iteration
-            powered = powered.index_select(1, (basis * powered).sum(dim=0).argsort(descending=True))
-            powered = powered.cpu() if powered.is_mps else powered  # Apple's GPUs have no QR
-            state[f"basis_{side}"] = torch.linalg.qr(powered).Q.contiguous().to(basis)
-            rotations.append(state[f"basis_{side}"].T @ basis)
-        state["mean"] = _rotate(state["mean"], rotations[0], rotations[1].T)
-        state["square"] = _rotate(state["square"], rotations[0].square(), rotations[1].T.square())
+def _track(states: list[dict[str, Any]], gradients: Tensor, count: int) -> None:
+    """Follow the gradients' covariances, and now and then rotate the bases and Adam's moments toward them."""
+    if count % (2 if count < _LATE else 4) == 0 or count < _REFRESH:
+        for side, flat in zip(_SIDES, (gradients.flatten(2), gradients.flatten(1, -2).mT)):
+            factors = [state[f"factor_{side}"] for state in states]
+            torch._foreach_lerp_(factors, _times(flat, flat.mT).float().unbind(), 1 - _FACTOR_DECAY)
+    if count % (_REFRESH if count < _LATE else _LATE_REFRESH) and count not in _EARLY_REFRESHES:
+        return
+    old, new, turns = {key: _stack([state[key] for state in states]) for key in states[0].keys() - {"count"}}, {}, []
+    for side in _SIDES:
+        factor, basis = old[f"factor_{side}"], old[f"basis_{side}"]
+        trace = factor.diagonal(0, 1, 2).sum(dim=1)[:, None, None]
+        powered = (factor / (trace + 1e-30)) @ basis + 1e-7 * basis  # one step of power iteration
+        order = (basis * powered).sum(dim=1, keepdim=True).argsort(descending=True)
+        powered = powered.gather(2, order.expand_as(powered))
+        powered = powered.cpu() if powered.is_mps else powered  # Apple's GPUs have no QR
+        new[f"basis_{side}"] = torch.linalg.qr(powered).Q.contiguous().to(basis)
+        turns.append(new[f"basis_{side}"].mT @ basis)
+    new["mean"] = _rotate(old["mean"], turns[0], turns[1].mT)
+    new["square"] = _rotate(old["square"], turns[0].square(), turns[1].mT.square())
+    for key, batch in new.items():
+        for state, each in zip(states, batch):
+            state[key] = each

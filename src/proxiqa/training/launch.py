@@ -18,9 +18,8 @@ import torch
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException, start_processes
 
 from proxiqa.errors import ProxiqaError, show_traceback_if_asked, show_warnings_plainly
-from proxiqa.runtime.processes import cores
+from proxiqa.training.config.hardware import local_ranks
 from proxiqa.training.config.job import Job, outside_rank
-from proxiqa.training.config.settings import Section
 from proxiqa.training.run import run
 
 _START_METHOD = "spawn"  # a fork could not use CUDA, which counting the GPUs may have started
@@ -28,7 +27,9 @@ _START_METHOD = "spawn"  # a fork could not use CUDA, which counting the GPUs ma
 
 def launch(job: Job) -> None:
     rank = outside_rank()
-    ranks = 1 if rank is not None else _local_ranks(job.settings.trainer)
+    if rank is None and job.settings.trainer.get("num_nodes", 1) != 1:
+        raise ProxiqaError("trainer.num_nodes above 1 needs torchrun or srun to start the ranks")
+    ranks = 1 if rank is not None else local_ranks(job.settings.trainer)
     if ranks == 1:
         run(job, rank or 0)
         return
@@ -69,17 +70,6 @@ def _passing_on_sigterm(ranks: Sequence[BaseProcess]) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, usual)
-
-
-def _local_ranks(settings: Section) -> int:
-    if settings.get("num_nodes", 1) != 1:
-        raise ProxiqaError("trainer.num_nodes above 1 needs torchrun or srun to start the ranks")
-    devices = settings.get("devices")
-    if isinstance(devices, list) and len(devices) > 1:
-        raise ProxiqaError("give trainer.devices as a count, and choose the GPUs with CUDA_VISIBLE_DEVICES")
-    if devices in ("auto", -1):
-        return (settings.get("accelerator") != "cpu" and torch.cuda.device_count()) or min(cores(), 2)
-    return devices if isinstance(devices, int) and devices > 1 else 1
 
 
 def _rank_main(rank: int, job: Job, ranks: int, port: int, errors: Any) -> None:

@@ -11,13 +11,14 @@ from tqdm import tqdm
 
 from proxiqa.codecs.base import Codec
 from proxiqa.data.crops import Batch, CropBatches
-from proxiqa.metrics.base import round_to_8_bits
+from proxiqa.metrics.forms import round_to_8_bits
 from proxiqa.metrics.psnr import mse
 from proxiqa.proxies.loss import ProxyLoss
 from proxiqa.runtime.descent import backward, clip_gradients
+from proxiqa.runtime.devices import full_precision, send
 from proxiqa.training.callbacks.health import Health
 from proxiqa.training.config.settings import Settings
-from proxiqa.training.objective import Objective
+from proxiqa.training.objective import Objective, Terms
 from proxiqa.training.optimisation import build_optimizer, learning_rate
 
 _WARMUP_STEPS = 2**40  # the proxy's warm-up draws its batches from step numbers that no run reaches
@@ -41,32 +42,39 @@ class ProxIQA(lightning.LightningModule):
         self.batches = batches
         self.settings = settings
         self.health = Health()
-        self._code = codec.compiled() if settings.compile else codec.forward
+        #: Whether the step under way is logged. Only such a step may wait for the device.
+        self.logs_this_step = True
+        self._terms = self.terms
 
     def training_step(self, batch: Batch) -> None:
         reference, quality = batch.images, self._draw_qualities(len(batch.images))
 
         # With the proxy fixed, the codec steps on its rate, its pixel error and the proxy's score.
-        x_hat, bits = self._code(reference, quality)
-        distance = self.loss(reference, x_hat.clamp(0, 1))
-        terms = self.objective(reference, x_hat, bits, distance, quality)
+        terms, x_hat = self._terms(reference, quality)
         self._step_codec(terms.loss)
 
         # With the codec fixed, the true metric scores the reconstructions, and the proxy steps toward those scores.
-        self.loss.update(reference, x_hat.clamp(0, 1))
+        self.loss.update(reference, x_hat)
 
         if self.logs_this_step:
             logged = {**terms._asdict(), **self.loss.last_scores}
             named = {f"train/{name}": value.detach().float() for name, value in logged.items()}
             self.log_dict(named, sync_dist=True, batch_size=1)
 
+    def terms(self, reference: Tensor, quality: Tensor) -> tuple[Terms, Tensor]:
+        """The codec's loss and its clipped reconstructions. This is the graph that ``compile`` builds."""
+        x_hat, bits = self.codec(reference, quality)
+        clipped = x_hat.clamp(0, 1)
+        distance = self.loss(reference, clipped) if self.objective.uses_metric else torch.zeros_like(bits)
+        return self.objective(reference, x_hat, bits, distance, quality), clipped.detach()
+
     def _step_codec(self, loss: Tensor) -> None:
         optimizer: Any = self.optimizers()
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
-        optimizer.zero_grad()
         with torch.autocast(self.device.type, enabled=False):
             backward(scaler.scale(loss) if scaler else loss, _parameters_of(optimizer))
             optimizer.step()
+        optimizer.zero_grad()  # now, since the next replay of a CUDA graph takes the gradients' memory back
         self.health.observe(self.global_step, loss, self._gradient_is_finite)
         self.codec.on_training_step(self.global_step)
 
@@ -83,6 +91,10 @@ class ProxIQA(lightning.LightningModule):
             self.health.forget()
         if not self.global_step:
             self._warm_up()
+        if self.settings.compile and not (self.device.type == "cpu" and self.codec.compile_for_cpu()):
+            mode = "reduce-overhead" if self.device.type == "cuda" else None  # which replays it as a CUDA graph
+            self._terms = torch.compile(self.terms, dynamic=False, mode=mode)
+            torch._dynamo.config.optimize_ddp = False  # which would cut the graph up for hooks that are not used
 
     def _warm_up(self) -> None:
         """Teach a new proxy on the untouched codec, before the codec starts to rely on it."""
@@ -109,29 +121,24 @@ class ProxIQA(lightning.LightningModule):
         every = self.settings.val_every
         return range(self.global_step, min((self.global_step // every + 1) * every, self.settings.steps))
 
-    @property
-    def logs_this_step(self) -> bool:
-        """Of the step that was taken last."""
-        return self.global_step % self.settings.log_every == 0 or self.global_step in (1, self.settings.steps)
-
     def _reseed(self, step: int) -> None:
         seed = int(np.random.SeedSequence([self.settings.seed, step, self.global_rank]).generate_state(1)[0])
-        if self.device.type == "cpu":
-            torch.default_generator.manual_seed(seed)  # torch.manual_seed would also queue work for absent devices
-        else:
-            torch.manual_seed(seed)
+        torch.default_generator.manual_seed(seed)  # torch.manual_seed would also queue work for absent devices
+        if self.device.type != "cpu":
+            torch.get_device_module(self.device).manual_seed(seed)
 
     def _draw_qualities(self, count: int) -> Tensor:
         """One from each of ``count`` equal parts of the range."""
-        return ((torch.randperm(count) + torch.rand(count)) * (100 / count)).to(self.device, non_blocking=True)
+        return send((torch.randperm(count) + torch.rand(count)) * (100 / count), self.device)
 
     def on_validation_start(self) -> None:
-        self.codec.update()
+        with full_precision(self.device):
+            self.codec.update()
 
     def validation_step(self, reference: Tensor) -> dict[str, Tensor]:
         """One whole image with real rounding, averaged over three qualities if the codec has a range of them."""
         quality = reference.new_tensor(_VALIDATION_QUALITIES if self.codec.lmbda_range else _VALIDATION_QUALITIES[:1])
-        with torch.autocast(self.device.type, enabled=False):  # files are coded in full precision
+        with full_precision(self.device):  # as files are coded
             coded = [self.codec(reference, each) for each in quality.split(1)]
         x_hat = round_to_8_bits(torch.cat([each.images for each in coded]).nan_to_num(0.0))
         references, (height, width) = reference.expand_as(x_hat), reference.shape[2:]

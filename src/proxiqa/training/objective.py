@@ -44,6 +44,7 @@ class Objective:
         if weighting.alpha is not None and not math.isfinite(self.metric.high - self.metric.low):
             raise ProxiqaError(f"alpha needs a metric with a finite range, which {self.metric.name} lacks; use share")
         self.lmbda, self.alpha, self.share = weighting.lmbda or 0.0, weighting.alpha, weighting.share or 0.0
+        self.uses_metric = bool(self.share if self.alpha is None else self.alpha)
         self.tilt = 0.0 if isinstance(self.metric, Mse) else weighting.tilt or 0.0
         self.balance = weighting.balance
         self.weigher = load_weigher(weighting.sensitivity) if weighting.sensitivity else None

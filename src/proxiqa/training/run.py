@@ -20,6 +20,7 @@ from proxiqa.training.callbacks.progress import Recorder
 from proxiqa.training.callbacks.signals import Termination
 from proxiqa.training.checkpoint_file import load_checkpoint
 from proxiqa.training.config.assembly import assemble
+from proxiqa.training.config.hardware import choices_made
 from proxiqa.training.config.job import Job
 from proxiqa.training.config.trainer import build_trainer, quieten_lightning
 from proxiqa.training.module import ProxIQA
@@ -40,9 +41,9 @@ def run(job: Job, rank: int = 0) -> None:
     saves = not rank and not settings.fast_dev_run
     recorder, keeper = Recorder(module, folder, data.skipped), Keeper(module, folder, step)
     termination, table = Termination(keeper), MetricsCsv(folder)
-    trainer = build_trainer(settings, [Stamp(module), recorder, termination, keeper], table)
+    trainer = build_trainer(settings, recorder, [Stamp(module), termination, keeper], table)
     if not rank:
-        print(_announcement(job, module, data, trainer.world_size), file=sys.stderr)
+        print(_announcement(job, module, data, trainer), file=sys.stderr)
         if not step and (warning := crop_warning(module.loss.metric, data.batches.pictures(), data.batches.crop)):
             warn(warning)
     with ExitStack() as stack:
@@ -105,15 +106,20 @@ def _earlier_rows(job: Job) -> list[dict[str, float]]:
     return [row for row in rows if row["step"] <= job.checkpoint.step]
 
 
-def _announcement(job: Job, module: ProxIQA, data: ImageData, ranks: int) -> str:
+def _announcement(job: Job, module: ProxIQA, data: ImageData, trainer: lightning.Trainer) -> str:
     settings, proxy, crop = module.settings, module.loss.proxy, data.batches.crop
     start = f"step {job.checkpoint.step}" if job.checkpoint else settings.init or settings.codec.get("weights")
     way = "its own gradient" if isinstance(proxy, Direct) else type(proxy).__name__
+    device, ranks = trainer.strategy.root_device.type, trainer.world_size
     where = f" on {ranks} ranks" if ranks > 1 else ""
+    tf32 = " with TF32 convolutions" if device == "cuda" and settings.trainer.get("tf32", True) else ""
+    layout = str(module.codec.training_format).removeprefix("torch.")
     return (
         f"Training {module.codec.arguments.get('name', module.codec.architecture)} from {start or 'scratch'} "
         f"for {module.loss.metric.name}, through {way}, "
         f"for {settings.steps} steps of {data.batches.batch_size * ranks} crops of {crop}×{crop}{where}.\n"
         f"Data: {data.training_files} images from {data.source}; {len(data.validation_files)} more for validation.\n"
+        f"Device: {device}, {trainer.precision}{tf32}, {layout}; labellers: {module.loss.labeller.threads}; "
+        f"{choices_made(settings)}\n"
         f"Run folder: {job.folder.path}"
     )

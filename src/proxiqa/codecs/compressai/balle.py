@@ -1,11 +1,12 @@
 """The two codecs of the ProxIQA paper, from CompressAI's layers, with entropy coding that is the same everywhere."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from compressai.entropy_models import EntropyBottleneck
 from compressai.layers import GDN
 from compressai.models import FactorizedPrior, ScaleHyperprior
@@ -18,6 +19,7 @@ from proxiqa.codecs.compressai.spare import SpareChannels
 from proxiqa.codecs.compressai.transform_start import fit_prior, quantiser_step, start_hyperprior, start_transforms
 from proxiqa.codecs.entropy.exact import exact_copy, fixed_weight
 from proxiqa.codecs.entropy.symbols import LIMIT, SymbolReader, SymbolWriter, Tables
+from proxiqa.runtime.devices import table
 
 _REACH = 2048  # tables are cut from the symbols within ±_REACH
 _NARROW_STEPS = 500  # so early, the spare channels would add only noise and work
@@ -25,34 +27,48 @@ _PRIOR_ROUNDS, _PRIOR_POSITIONS = 40, 512
 _SCALES = torch.logspace(math.log10(0.11), math.log10(256), 96, dtype=torch.float64)
 
 
-def _likelihood(prior: EntropyBottleneck, values: Tensor) -> Tensor:
-    """Of N×C×H×W values as they are. The prior's own ``forward`` makes the host wait for the device."""
+def _density(prior: EntropyBottleneck) -> list[Tensor]:
+    """The matrix, the bias and the gate of each layer of the prior's cumulative, in a row. The last has no gate."""
+    layers = zip_longest(map(F.softplus, prior.matrices), prior.biases, map(torch.tanh, prior.factors))
+    return [each for layer in layers for each in layer if each is not None]
+
+
+def _factorized(values: Tensor, *density: Tensor) -> Tensor:
+    """The likelihoods of N×C×H×W values, as ``EntropyBottleneck`` has them, with half its operators and no wait."""
     by_channel = values.transpose(0, 1)
-    found = prior.likelihood_lower_bound(prior._likelihood(by_channel.reshape(len(by_channel), 1, -1))[0])
-    return found.view(by_channel.shape).transpose(0, 1)
+    logits = (by_channel[:, None] + table((0.5, -0.5), values).view(2, 1, 1, 1)).reshape(len(by_channel), 1, -1)
+    for first in range(0, len(density), 3):
+        matrix, bias, *gate = density[first : first + 3]
+        logits = torch.baddbmm(bias, matrix, logits)
+        logits = torch.addcmul(logits, gate[0], logits.tanh()) if gate else logits
+    upper, lower = logits.sigmoid().view(-1, 2, *by_channel.shape[1:]).unbind(1)
+    return (upper - lower).transpose(0, 1)
+
+
+def _likelihood(prior: EntropyBottleneck, values: Tensor) -> Tensor:
+    return prior.likelihood_lower_bound(_factorized(values, *_density(prior)))
 
 
 def _really_rounded(
-    values: Tensor, centres: Tensor | float, likelihood: Callable[[Tensor], Tensor]
+    values: Tensor, rounded: Tensor, likelihood: Callable[..., Tensor], parameters: Sequence[Tensor], bound: Any
 ) -> tuple[Tensor, Tensor]:
-    """y_hat = round(y) with a straight-through gradient, and p(y_hat).
+    """y_hat = round(y) with a straight-through gradient, and p(y_hat), which is ``bound`` from below.
 
-    The prior learns from p(y_hat), and y from the slope of ln p(y + u) with uniform noise u.
+    The ``parameters`` of p learn from p(y_hat), and y from the slope of ln p(y + u) with uniform noise u.
     """
-    exact = values.detach()
-    rounded, noisy = (exact - centres).round() + centres, (exact + torch.rand_like(exact) - 0.5).requires_grad_()
-    with torch.enable_grad():
-        (slope,) = torch.autograd.grad(likelihood(noisy).log().sum(), noisy)
-    return rounded + (values - exact), likelihood(rounded) * (1 + slope * (values - exact))
+    noisy = likelihood(values + torch.rand_like(values) - 0.5, *(each.detach() for each in parameters))
+    noisy = noisy.clamp(min=bound.bound)
+    return rounded + (values - values.detach()), bound(likelihood(rounded, *parameters)) * (noisy / noisy.detach())
 
 
 def _mosaic(crops: Tensor, rows: int) -> Tensor:
     """N crops side by side as one picture of ``rows`` rows."""
-    return torch.cat([torch.cat(row.unbind(), dim=2) for row in crops.chunk(rows)], dim=1)[None]
+    return crops.unflatten(0, (rows, -1)).permute(0, 3, 1, 4, 2).flatten(2, 3).flatten(0, 1)[None].permute(0, 3, 1, 2)
 
 
 def _crops(mosaic: Tensor, rows: int, count: int) -> Tensor:
-    return torch.cat([each for row in mosaic.chunk(rows, dim=2) for each in row.chunk(count // rows, dim=3)])
+    tiles = mosaic.squeeze(0).unflatten(2, (count // rows, -1)).unflatten(1, (rows, -1))
+    return tiles.permute(1, 3, 2, 4, 0).flatten(0, 1).permute(0, 3, 1, 2)
 
 
 class _ChannelTables(Tables):
@@ -132,13 +148,14 @@ class _Balle(CompressAIBase):
     def _by_prior(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The quantised values, and their likelihoods under the factorized prior."""
         prior = self.network.entropy_bottleneck
-        medians, likelihood = prior._get_medians().detach(), partial(_likelihood, prior)
+        medians = prior._get_medians().detach()
         if self._rounds_in_training:
-            return _really_rounded(values, medians, likelihood)
+            rounded = (values.detach() - medians).round() + medians
+            return _really_rounded(values, rounded, _factorized, _density(prior), prior.likelihood_lower_bound)
         by_channel, mode = values.transpose(0, 1), "noise" if self.training else "dequantize"
         quantised = prior.quantize(by_channel.reshape(len(by_channel), 1, -1), mode, medians)
         quantised = quantised.view(by_channel.shape).transpose(0, 1).contiguous()
-        return quantised, likelihood(quantised)
+        return quantised, _likelihood(prior, quantised)
 
     def update(self) -> None:
         prior = self.network.entropy_bottleneck
@@ -214,7 +231,7 @@ class Bmshj(_Balle):
                 z_hat, of_z = self._by_prior(self.network.h_a(_mosaic(y.abs(), rows)))
                 scales, of_z = (_crops(each, rows, count) for each in (self.network.h_s(z_hat), of_z))
                 y_hat, of_y = _really_rounded(
-                    y, 0, lambda values: gaussian.likelihood_lower_bound(gaussian._likelihood(values, scales))
+                    y, y.detach().round(), gaussian._likelihood, [scales], gaussian.likelihood_lower_bound
                 )
             else:
                 z_hat, of_z = self._by_prior(self.network.h_a(y.abs()))

@@ -14,8 +14,8 @@ from proxiqa.codecs.entropy.symbols import TOTAL
 
 def likelihood_bits(likelihoods: dict[str, Tensor], training: bool) -> Tensor:
     """Each image's bits."""
-    least = 0 if training else 1 / TOTAL  # no table gives a symbol less
-    return torch.stack([-each.clamp(min=least).log2().flatten(1).sum(1) for each in likelihoods.values()]).sum(0)
+    floored = (each if training else each.clamp(min=1 / TOTAL) for each in likelihoods.values())  # as in the tables
+    return -torch.stack([each.log2().sum(dim=tuple(range(1, each.ndim))) for each in floored]).sum(0)
 
 
 class CompressAIBase(Codec):

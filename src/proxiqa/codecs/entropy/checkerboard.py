@@ -8,7 +8,6 @@
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -17,18 +16,19 @@ from torch import Tensor
 
 from proxiqa.codecs.entropy.exact import fixed_value
 from proxiqa.codecs.layers import convolve
+from proxiqa.runtime.devices import constant
 
 ANCHOR, NON_ANCHOR = PHASES = (0, 1)
 #: For a neighbour so many blocks further on, the blocks that have one, and those neighbours.
 _SHIFTS = {-1: (slice(1, None), slice(-1)), 0: (slice(None), slice(None)), 1: (slice(-1), slice(1, None))}
 
 
-@lru_cache(maxsize=16)
-@torch.inference_mode(False)
-def checkerboard(height: int, width: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The positions of the anchors and of the non-anchors, each in raster order."""
-    odd = (torch.arange(height)[:, None] + torch.arange(width)).flatten() % 2 == 1
-    return odd.nonzero()[:, 0].to(device), (~odd).nonzero()[:, 0].to(device)
+@constant
+def _order(height: int, width: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The positions of the anchors and then of the non-anchors, each in raster order, and the inverse permutation."""
+    rows, columns = (torch.arange(length, device=device) for length in (height, width))
+    order = ((rows[:, None] + columns + 1).flatten() % 2).argsort(stable=True)
+    return order, order.argsort()
 
 
 class _Reorder(torch.autograd.Function):
@@ -48,10 +48,10 @@ class Checkerboard:
     """Between N×H×W×C values and their two phases, the anchors and the non-anchors, each N×P×C."""
 
     def __init__(self, height: int, width: int, device: torch.device) -> None:
-        positions = checkerboard(height, width, device)
-        self.size, self.anchors = (height, width), len(positions[ANCHOR])
-        self.order = torch.cat(positions)
-        self.inverse = self.order.argsort()
+        self.size, self.anchors = (height, width), height * width // 2
+        self.order, self.inverse = _order(height, width, device)
+        #: Those of each phase.
+        self.positions = self.order.tensor_split([self.anchors])
 
     def split(self, values: Tensor) -> list[Tensor]:
         return list(_Reorder.apply(values.flatten(1, 2), self.order, self.inverse).tensor_split([self.anchors], dim=1))

@@ -10,7 +10,6 @@ Like the context model, it is exact once its layers are in fixed point.
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ from torch import Tensor, nn
 from proxiqa.codecs.entropy.exact import on_grid
 from proxiqa.codecs.entropy.quantisers import Quantiser
 from proxiqa.codecs.layers import Magnitudes, zeroed
+from proxiqa.runtime.devices import constant
 
 #: The first channels of y hold each block's DC coefficients, and the first of z those of a larger block.
 DC_CHANNELS = 3
@@ -94,17 +94,16 @@ class Hyperprior(nn.Module):
         return z_hat.unflatten(1, (height, width)).permute(0, 3, 1, 2)
 
 
-@lru_cache(maxsize=16)
-@torch.inference_mode(False)
+@constant
 def _passes(height: int, width: int, pyramid: bool, device: torch.device) -> list[_Pass]:
     """In the order of coding, from the coarsest grid."""
     passes: list[_Pass] = []
     for octave in count():
-        grid = torch.arange(height * width).view(height, width)[:: 2**octave, :: 2**octave]
+        grid = torch.arange(height * width, device=device).view(height, width)[:: 2**octave, :: 2**octave]
         places, last = grid.flatten(), not pyramid or max(grid.shape) <= 2
         passes[:0] = [
-            _Pass(number, octave, *(each.to(device) for each in (places[own], places[around % len(places)], inside)))
-            for number, (own, around, inside) in enumerate(_passes_of_grid(*grid.shape))
+            _Pass(number, octave, places[own], places[around % len(places)], inside)
+            for number, (own, around, inside) in enumerate(_passes_of_grid(grid))
             if len(own) and (number or last)
         ]
         if last:
@@ -112,16 +111,15 @@ def _passes(height: int, width: int, pyramid: bool, device: torch.device) -> lis
     return passes
 
 
-def _passes_of_grid(height: int, width: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+def _passes_of_grid(grid: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """The last three fields of each :class:`_Pass`. A neighbour outside is replaced by the first one inside."""
+    height, width = grid.shape
     for starts, offsets in (([(0, 0)], _DIAGONAL), ([(1, 1)], _DIAGONAL), ([(0, 1), (1, 0)], _BESIDE)):
-        grids = [
-            torch.cartesian_prod(*(torch.arange(length)[first::2] for first, length in zip(start, (height, width))))
-            for start in starts
-        ]
-        places = torch.cat(grids)
+        numbers = torch.arange(height * width, device=grid.device).view(height, width)
+        own = torch.cat([numbers[top::2, left::2].flatten() for top, left in starts])
+        places = torch.stack([own // width, own % width], dim=1)
         rows, columns = (places[:, None] + places.new_tensor(offsets)).unbind(2)
         inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
         neighbours = torch.where(inside, rows * width + columns, height * width)
         neighbours = torch.where(inside, neighbours, neighbours.amin(dim=1, keepdim=True))
-        yield places[:, 0] * width + places[:, 1], neighbours, inside.sum(dim=1) / 4
+        yield own, neighbours, inside.sum(dim=1) / 4

@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from proxiqa.codecs.entropy.adaptive_step import step_factor, step_factors
-from proxiqa.codecs.entropy.checkerboard import ANCHOR, NON_ANCHOR, PHASES, checkerboard
+from proxiqa.codecs.entropy.checkerboard import ANCHOR, NON_ANCHOR, PHASES, Checkerboard
 from proxiqa.codecs.entropy.exact import on_grid
 from proxiqa.codecs.entropy.hyperprior import DC_CHANNELS, Hyperprior
 from proxiqa.codecs.entropy.quantisers import Quantiser
@@ -77,8 +77,8 @@ class ContextModel(nn.Module):
         linear = F.pad(
             linear, (0, self.groups[0] - DC_CHANNELS)
         )  # the DC needs a finer prediction than ReLU units give
-        positions = checkerboard(size[0], size[1], z_hat.device)
-        base_index = self.level + self.slope * steps.q
+        board = Checkerboard(size[0], size[1], z_hat.device)
+        positions, base_index = board.positions, self.level + self.slope * steps.q
 
         y_hat: list[Tensor] = []
         for number, (block, head) in enumerate(zip(self.blocks, self.heads)):
@@ -103,4 +103,4 @@ class ContextModel(nn.Module):
                 embedded = self.embeddings[number](torch.cat([y_hat[-1], self.magnitudes(symbols)], dim=2))
                 state = state.index_add(1, own, embedded).unflatten(1, size)
         phases = torch.cat([torch.cat(y_hat[phase :: len(PHASES)], dim=2) for phase in PHASES], dim=1)
-        return phases.index_select(1, torch.cat(positions).argsort()).unflatten(1, size)
+        return phases.index_select(1, board.inverse).unflatten(1, size)

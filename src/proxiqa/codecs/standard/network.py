@@ -9,7 +9,7 @@ y has 192 channels at stride 8: the 3 DC and the 189 AC coefficients of a block.
 quantiser step, so with finer steps the codec tends to the linear transform, and is nearly lossless on any picture.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
@@ -112,10 +112,10 @@ class Standard(VariableRate):
             context.slope.fill_(_STEP_SLOPE)
         self.context.hyperprior.slope[:DC_CHANNELS] = _STEP_SLOPE
 
-    def compiled(self) -> Callable[[Tensor, Tensor], Reconstruction]:
-        """Only the rate's formula. On a CPU the whole takes minutes to compile, and then runs no faster."""
+    def compile_for_cpu(self) -> bool:
+        """Only the rate's formula. The whole takes minutes to compile, and then runs no faster."""
         self._rounding = torch.compile(straight_through, dynamic=True)
-        return self.forward
+        return True
 
     def forward(self, images: Tensor, quality: Tensor) -> Reconstruction:
         outer, self._fixed = self._fixed, self._matrices()  # one inversion for both directions

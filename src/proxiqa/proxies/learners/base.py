@@ -1,14 +1,17 @@
 """The interface of a learner, and the objective that all of them minimise."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Generator, Tensor
 
+from proxiqa.metrics.forms import STILLS, Form
 from proxiqa.proxies.distortions import classical, probe
 from proxiqa.proxies.labelling import Pairs
 from proxiqa.proxies.networks import Proxy
+from proxiqa.proxies.planes import extend
 
 _SLOPE_WEIGHT = 8.0  # against the scores, since the codec feels only the slope
 _HUBER_SCORE, _HUBER_SLOPE = 0.05, 0.02  # the residuals beyond which a robust proxy's penalty is linear
@@ -31,34 +34,36 @@ class Learner:
     def __init__(self, proxy: Proxy) -> None:
         self.proxy = proxy
 
-    def estimate(self, reference: Tensor, distorted: Tensor) -> Tensor:
+    def estimate(self, reference: Tensor, distorted: Tensor, form: Form = STILLS) -> Tensor:
         """The N damages, with a gradient for the images alone."""
-        # Copies, so that an update between here and the backward pass changes nothing that it needs.
-        weights = {name: each.detach().clone() for name, each in self.proxy.named_parameters()}
-        return self._call(weights, reference, distorted)
+        # One copy of them all, so that an update between here and the backward pass changes nothing that it needs.
+        names, weights = zip(*self.proxy.named_parameters())
+        copies = shaped_like(torch.cat([each.detach().flatten() for each in weights]), weights)
+        return self._call(dict(zip(names, copies)), reference, distorted)
 
     def learns(self, updates: int) -> bool:
         """Whether it still wants labels after so many updates."""
         return True
 
-    def pairs_to_label(self, reference: Tensor, distorted: Tensor, updates: int, random: Generator) -> Pairs:
-        """A batch with the probes and the identical pair that the proxy asks for."""
+    def pairs_to_label(self, batch: Pairs, updates: int, random: Generator) -> Pairs:
+        """A batch with the probes and the identical pair that the proxy asks for. No clip is cut."""
+        reference, distorted, form = batch.reference, batch.distorted, batch.form
         proxy, warming_up = self.proxy, updates < self.proxy.ready_after
         if updates < proxy.pretrain:
             distorted = classical(reference, random)
         # With probes only the probed pairs are labelled: a slope teaches more than another score does.
-        probes = min(proxy.probes * (self.warmup_probes if warming_up else 1), len(reference))
+        probes = min(form.whole_clips(proxy.probes * (self.warmup_probes if warming_up else 1)), len(reference))
         count = probes or len(reference)
         references, versions = [reference[:count]], [distorted[:count]]
-        if probes and not warming_up and updates % proxy.every:
-            return Pairs(references[0], versions[0], count)
+        if proxy.passes_over(updates):
+            return Pairs(references[0], versions[0], count, 0, form)
         if probes:
             references.append(references[0])
             versions.append(probe(references[0], versions[0], proxy.robust, random, self.local_probes))
         if torch.rand((), generator=random) < proxy.identical:
-            references.append(references[0][-1:])
-            versions.append(references[0][-1:])
-        return Pairs(torch.cat(references), torch.cat(versions), count, probes)
+            references.append(references[0][-form.whole_clips(1) :])
+            versions.append(references[-1])
+        return Pairs(torch.cat(references), torch.cat(versions), count, probes, form)
 
     def learn(self, pairs: Pairs, damage: Tensor, usable: Tensor) -> Fit:
         """One step toward the true ``damage`` of the ``usable`` pairs, the same on every rank."""
@@ -75,8 +80,13 @@ class Learner:
         """The proxy with ``weights`` in place of its own."""
         rows, columns = (max(self.proxy.min_size - length, 0) for length in reference.shape[2:])
         if rows or columns:
-            reference, distorted = (F.pad(each, (0, columns, 0, rows), "replicate") for each in (reference, distorted))
+            reference, distorted = (extend(each, 0, columns, 0, rows) for each in (reference, distorted))
         return torch.func.functional_call(self.proxy, weights, (reference, distorted))
+
+
+def shaped_like(vector: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The parts of a vector that has as many values as they have together."""
+    return [part.view(each.shape) for part, each in zip(vector.split([each.numel() for each in tensors]), tensors)]
 
 
 def residual_units(damage: Tensor, probes: int) -> Tensor:

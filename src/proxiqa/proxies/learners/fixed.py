@@ -3,6 +3,7 @@
 from torch import Generator, Tensor
 
 from proxiqa.errors import ProxiqaError
+from proxiqa.metrics.forms import STILLS, Form
 from proxiqa.proxies.labelling import Pairs
 from proxiqa.proxies.learners.base import Fit, Learner
 from proxiqa.proxies.networks import Proxy
@@ -19,8 +20,8 @@ class Frozen(Learner):
     def learns(self, updates: int) -> bool:
         return updates < self.proxy.ready_after
 
-    def pairs_to_label(self, reference: Tensor, distorted: Tensor, updates: int, random: Generator) -> Pairs:
-        return self._learner.pairs_to_label(reference, distorted, updates, random)
+    def pairs_to_label(self, batch: Pairs, updates: int, random: Generator) -> Pairs:
+        return self._learner.pairs_to_label(batch, updates, random)
 
     def learn(self, pairs: Pairs, damage: Tensor, usable: Tensor) -> Fit:
         return self._learner.learn(pairs, damage, usable)
@@ -41,8 +42,9 @@ class TrueGradient(Learner):
             raise ProxiqaError(f"{scale.metric.name} has no gradient, so proxy=direct cannot train for it")
         self._scale = scale
 
-    def estimate(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        return self._scale.damage(self._scale.metric_for(reference).differentiable_score(reference, distorted))
+    def estimate(self, reference: Tensor, distorted: Tensor, form: Form = STILLS) -> Tensor:
+        metric = self._scale.metric_for(reference)
+        return self._scale.damage(metric.differentiable_score(form.shown(reference), form.shown(distorted)))
 
     def learns(self, updates: int) -> bool:
         return False

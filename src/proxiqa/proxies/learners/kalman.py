@@ -18,9 +18,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from proxiqa.proxies.labelling import Pairs
-from proxiqa.proxies.learners.base import Fit, Learner, proxy_loss, residual_units
+from proxiqa.proxies.learners.base import Fit, Learner, proxy_loss, residual_units, shaped_like
 from proxiqa.proxies.networks import FilteredProxy
 from proxiqa.runtime.descent import concatenate_ranks
+from proxiqa.runtime.devices import full_precision, table
 
 # Each pair of constants is for a score, and for a slope.
 _FIRST_NOISE_STD = (0.5, 0.1)
@@ -61,9 +62,10 @@ class Kalman(Learner):
         kinds[probed] = (kinds[probed] * kinds[:probes]).flip(1)
         rows = rows.nan_to_num(0.0, 0.0, 0.0) * kinds.sum(dim=1, keepdim=True)
         # Every rank must have as many rows, whether or not it drew an identical pair.
-        padding = (0, 0, 0, pairs.own + probes + 1 - count)
+        padding = (0, 0, 0, pairs.own + probes + pairs.form.whole_clips(1) - count)
         rows, kinds = (concatenate_ranks(F.pad(each, padding)) for each in (rows, kinds))
-        self.observe(rows[:, :-1], rows[:, -1], kinds)
+        with full_precision(rows.device):  # with TF32 the covariance would not stay positive
+            self.observe(rows[:, :-1], rows[:, -1], kinds)
         return Fit(estimates, proxy_loss(estimates, damage, usable, probes, self.proxy.robust))
 
     @torch.no_grad()
@@ -77,9 +79,8 @@ class Kalman(Learner):
         projected, innovation = whitened.nan_to_num(0.0, 0.0, 0.0).split([len(self._covariance), 1], dim=1)
         self._covariance.addmm_(projected.T, projected, alpha=-1)
         self._covariance.diagonal().add_(self._prior_variance, alpha=self.proxy.lr**2)
-        weights = list(self.proxy.parameters())
-        for each, change in zip(weights, (projected.T @ innovation).split([each.numel() for each in weights])):
-            each.add_(change.view(each.shape))
+        weights: list[Tensor] = list(self.proxy.parameters())
+        torch._foreach_add_(weights, shaped_like(projected.T @ innovation, weights))
 
     def _observation_noise(self, squares: Tensor, kinds: Tensor) -> Tensor:
         """The diagonal of R for these squared innovations, once the running estimate has taken them in."""
@@ -87,7 +88,7 @@ class Kalman(Learner):
         seen = squares.minimum(_MAX_SIGMAS**2 * kinds @ variance) @ kinds / kinds.sum(dim=0).clamp(min=1)
         variance.lerp_(seen.clamp(min=_LEAST_NOISE), _NOISE_MOMENTUM * kinds.amax(dim=0))
         robust = (_DEGREES_OF_FREEDOM * kinds @ variance + squares) / (_DEGREES_OF_FREEDOM + 1)
-        inflation = kinds @ torch.tensor(_NOISE_INFLATION).to(kinds, non_blocking=True)
+        inflation = kinds @ table(_NOISE_INFLATION, kinds)
         return robust * inflation + (1 - kinds.sum(dim=1))
 
     def state(self) -> dict[str, Tensor]:

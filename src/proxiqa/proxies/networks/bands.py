@@ -25,10 +25,11 @@ from torch import Tensor
 from proxiqa.proxies.networks.base import FilteredProxy
 from proxiqa.proxies.networks.pyramid import PLANES, Moments, moments
 from proxiqa.proxies.planes import TO_OPPONENT
+from proxiqa.runtime.devices import table
 
 # The pyramid. Metrics differ in the filter that halves a scale, and a codec can tell, so it may widen, shift and lean.
-_TAPS = torch.tensor([0.06, 0.44, 0.44, 0.06])
-_TAP_CHANGES = torch.tensor([[1.0, -1, -1, 1], [1, 1, -1, -1], [0.5, -0.5, 0.5, -0.5]])
+_TAPS = (0.06, 0.44, 0.44, 0.06)
+_TAP_CHANGES = ((1, -1, -1, 1), (1, 1, -1, -1), (0.5, -0.5, 0.5, -0.5))
 
 # The perceptron's inputs. Energies are in squared 8-bit levels.
 _FEATURES = 16
@@ -54,7 +55,7 @@ _PEAKS = 0.3  # the RMS against the mean
 _EPSILON = 1e-10  # keeps the slope of the RMS finite at no error
 
 # The response. A sum of asinh curves with these knees spans everything from a line to a logarithm (such as PSNR).
-_KNEES, _FIRST_SLOPES = torch.tensor([0.03, 0.2, 1, 10]), torch.tensor([0.05, 0.1, 0.3, 2.5])
+_KNEES, _FIRST_SLOPES = (0.03, 0.2, 1, 10), (0.05, 0.1, 0.3, 2.5)
 _PERFECT = -0.4  # the damage of an identical pair, since 0 is a good JPEG's
 _CONTENT_SCALE = 3  # shrinks the reference's 13 energies and enlarges the constant, which must be learned first
 
@@ -88,9 +89,9 @@ class BandProxy(FilteredProxy):
 
     def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
         taps, changes, colours, knees, slopes = (
-            each.to(reference, non_blocking=True) for each in (_TAPS, _TAP_CHANGES, TO_OPPONENT, _KNEES, _FIRST_SLOPES)
+            table(each, reference) for each in (_TAPS, _TAP_CHANGES, TO_OPPONENT, _KNEES, _FIRST_SLOPES)
         )
-        colours = colours + (self.luma @ colours[1:])[:, None] * torch.eye(3, 1, device=colours.device)
+        colours = colours + (self.luma @ colours[1:])[:, None] * table(((1,), (0,), (0,)), colours)
         taps, count = taps + self.taps @ changes, len(reference)
         windows = moments(reference, distorted, colours.expand(count, -1, -1), taps.expand(count, -1))
         total, log_signal = self._weighted_error(windows)
@@ -99,8 +100,7 @@ class BandProxy(FilteredProxy):
 
     def _weighted_error(self, windows: Moments) -> tuple[Tensor, Tensor]:
         """The N totals, and the N×bands logarithms of the reference's energy."""
-        signal, noise, members = windows.signal, windows.noise, windows.members
-        band_mean = (members / members.sum(dim=1, keepdim=True)).T
+        signal, noise, members, band_mean = windows.signal, windows.noise, windows.members, windows.band_mean
         gain = windows.cross / (signal + _FLAT)
         contrast, energy = gain * windows.cross, signal + noise
         additive, gain = noise - contrast, gain.clamp(-_MAX_GAIN, _MAX_GAIN)
@@ -127,8 +127,9 @@ class BandProxy(FilteredProxy):
         )
 
         masking = _MASKED_ERROR * (energy + _MASKING_FLOOR).rsqrt()
-        local = (of_additive * additive + of_contrast * contrast) * masking + _SIGNED_GAIN * of_gain * gain
-        local = local.sum(dim=1, keepdim=True) + _MEAN_ERROR * of_mean * windows.mean_error.square() + _BIAS * bias
+        local = (of_additive * additive + of_contrast * contrast) * masking
+        local = local.add(of_gain * gain, alpha=_SIGNED_GAIN).sum(dim=1, keepdim=True)
+        local = local.add(of_mean * windows.mean_error.square(), alpha=_MEAN_ERROR).add(bias, alpha=_BIAS)
         peaks = of_peaks * (noise * masking).sum(dim=1, keepdim=True)
         pooled = local @ band_mean + _PEAKS * (peaks.square() @ band_mean + _EPSILON).sqrt()
         return (pooled * log_band_weights.exp()).sum(dim=(1, 2)), band_energies[:, 0]

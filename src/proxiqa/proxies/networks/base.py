@@ -61,6 +61,10 @@ class Proxy(nn.Module, ABC):
         """The updates before its gradient can be trusted."""
         return self.pretrain + self.warmup
 
+    def passes_over(self, updates: int) -> bool:
+        """Whether ``every`` leaves out the batch that comes after so many."""
+        return bool(self.probes and updates >= self.ready_after and updates % self.every)
+
     def make_optimizer(self, weights: Iterable[Tensor]) -> torch.optim.Optimizer:
         return torch.optim.Adam(weights, lr=self.lr)
 

@@ -10,6 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from proxiqa.proxies.planes import extend
+from proxiqa.runtime.devices import constant, table
+
 #: The side of a window at each scale, in that scale's samples. Luma has every scale, and chroma all but the first.
 _WINDOWS = (8, 4, 4, 2, 2)
 _ALIGNMENT = _WINDOWS[-1] << len(_WINDOWS) - 1
@@ -17,15 +20,8 @@ _EDGE = 5  # how far the picture's border reaches in, in samples of a scale
 #: The plane of each band.
 PLANES = (0, *(0, 1, 2) * (len(_WINDOWS) - 1))
 
-_BINOMIAL, _DERIVATIVE = torch.tensor([0.25, 0.5, 0.25]), torch.tensor([-0.5, 0, 0.5])
-_SMOOTH = torch.outer(_BINOMIAL, _BINOMIAL)
-_FILTERS = torch.stack(
-    [
-        F.pad(torch.ones(1, 1), (1,) * 4) - _SMOOTH,
-        torch.outer(_BINOMIAL, _DERIVATIVE),
-        torch.outer(_DERIVATIVE, _BINOMIAL),
-    ]
-)
+_BINOMIAL, _DERIVATIVE = (0.25, 0.5, 0.25), (-0.5, 0.0, 0.5)
+_TWO_KINDS = ((1.0, 0.0, 0.0), (0.0, 1.0, 1.0))  # the high-pass, and the sum of the derivatives
 
 
 class Moments(NamedTuple):
@@ -46,56 +42,78 @@ class Moments(NamedTuple):
     inside: Tensor
     #: Bands × P: 1 where a window belongs to a band.
     members: Tensor
+    #: P × bands: a product with it gives each band's mean.
+    band_mean: Tensor
 
 
 def _pad(planes: Tensor) -> Tensor:
-    return F.pad(planes, (1, 1, 1, 1), mode="replicate")
+    return extend(planes, 1, 1, 1, 1)
 
 
 def _filter(planes: Tensor, kernels: Tensor, stride: int = 1) -> Tensor:
-    """Each of the K×k×k ``kernels`` serves an equal share of the channels."""
-    each = kernels.to(planes, non_blocking=True)[:, None].expand(-1, planes.shape[1] // len(kernels), -1, -1)
-    return F.conv2d(planes, each.flatten(0, 1)[:, None], stride=stride, groups=planes.shape[1])
+    """With one k×k kernel for each channel."""
+    return F.conv2d(planes, kernels[:, None], stride=stride, groups=len(kernels))
+
+
+@constant
+def _filters(channels: int, used: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """A matrix that gives the first ``used`` channels thrice, the three filters for those, and a low-pass for each."""
+    binomial, derivative, one = torch.tensor((_BINOMIAL, _DERIVATIVE, (0.0, 1.0, 0.0)), dtype=dtype, device=device)
+    smooth = binomial.outer(binomial)
+    filters = torch.stack([one.outer(one) - smooth, binomial.outer(derivative), derivative.outer(binomial)])
+    thrice = torch.eye(channels, dtype=dtype, device=device)[:, :used].repeat(1, 3)
+    return thrice, filters[:, None].expand(-1, used, -1, -1).flatten(0, 1), smooth.repeat(3 * used, 1, 1)
+
+
+@constant
+def _layout(height: int, width: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """Of the P windows of an aligned picture: their ``inside``, ``members`` and ``band_mean``, and 1 / their area."""
+    insides, shares = [], []
+    for scale, side in enumerate(_WINDOWS):
+        counts = (length // 2**scale // side for length in (height, width))
+        places = ((torch.arange(count, device=device).to(dtype) + 0.5) * side / _EDGE for count in counts)
+        inside = torch.outer(*(each.minimum(each.flip(0)).square().tanh() for each in places)).flatten()
+        insides += [inside] * (3 if scale else 1)
+        shares += [torch.full_like(inside, side**-2)] * (3 if scale else 1)
+    members = torch.block_diag(*map(torch.ones_like, insides))
+    return torch.cat(insides), members, (members / members.sum(dim=1, keepdim=True)).T, torch.cat(shares)
 
 
 def _packed(images: Tensor, colours: Tensor) -> Tensor:
     """Padded 1×(3·N)×H×W planes, with the channels last in memory. A CPU filters those several times as fast."""
     rows, columns = (-length % _ALIGNMENT for length in images.shape[2:])
-    images = F.pad(images.contiguous(), (1, columns + 1, 1, rows + 1), mode="replicate")
+    images = extend(images.contiguous(), 1, columns + 1, 1, rows + 1)
     mixer = torch.diag_embed(255 * colours.permute(2, 1, 0)).permute(2, 0, 1, 3).reshape(3 * len(images), -1)
     return (images.reshape(len(mixer), -1).T @ mixer).view(1, *images.shape[2:], -1).permute(0, 3, 1, 2)
 
 
-def _moments_at(reference: Tensor, error: Tensor, count: int, scale: int) -> list[Tensor]:
-    """From padded planes, the N×C×P moments of a scale."""
+def _sums_at(reference: Tensor, error: Tensor, count: int, scale: int) -> list[tuple[Tensor, ...]]:
+    """From padded planes, each band's sums over its windows, N×C×P: x², e², xe, the surround, luma, and its plane."""
     planes, side = 3 if scale else 1, _WINDOWS[scale]
-
-    def windows(values: Tensor) -> Tensor:
-        return values.permute(0, 2, 3, 1).squeeze(0).unflatten(1, (-1, side)).unflatten(0, (-1, side))
-
-    def pooled(values: Tensor) -> Tensor:
-        return values.sum(dim=1).sum(dim=2).permute(2, 0, 1) / side**2
-
-    def rows(values: Tensor) -> Tensor:
-        return values.unflatten(0, (-1, planes, count)).movedim(2, 0).flatten(2)
-
-    thrice = torch.eye(3 * count, planes * count, device=error.device).repeat(1, len(_FILTERS))
+    thrice, filters, smooth = _filters(3 * count, planes * count, error.dtype, error.device)
     signal, noise = (
-        windows(_filter((each.permute(0, 2, 3, 1) @ thrice).permute(0, 3, 1, 2), _FILTERS))
-        for each in (reference, error)
+        _filter((each.permute(0, 2, 3, 1) @ thrice).permute(0, 3, 1, 2), filters) for each in (reference, error)
     )
-    energy, means = pooled(signal * signal), pooled(windows(reference[:, : planes * count, 1:-1, 1:-1]))
-    luma = rows(means[:count].repeat(planes, 1, 1))
-    places = (torch.arange(0.5, length, device=luma.device) * side / _EDGE for length in means.shape[1:])
-    inside = torch.outer(*(each.minimum(each.flip(0)).square().tanh() for each in places))
-    return [
-        *map(rows, (energy, pooled(noise * noise), pooled(signal * noise))),
-        rows(_filter(_pad(energy[None]), _SMOOTH[None])[0]).sum(dim=1, keepdim=True),
-        luma,
-        rows(F.pad(means[count:], (0, 0, 0, 0, count, 0))),
-        rows(pooled(windows(error[:, :, 1:-1, 1:-1]))) if scale == len(_WINDOWS) - 1 else torch.zeros_like(luma),
-        inside.flatten().repeat(planes).expand_as(luma),
+    energy = _window_sums(signal * signal, side)
+    maps = [
+        energy,
+        _window_sums(noise * noise, side),
+        _window_sums(signal * noise, side),
+        _filter(_pad(energy), smooth),
     ]
+    means = _bands(_window_sums(reference[:, : planes * count, 1:-1, 1:-1], side), planes, count)
+    return list(zip(*(_bands(each, planes, count) for each in maps), [means[0]] * planes, means))
+
+
+def _window_sums(planes: Tensor, side: int) -> Tensor:
+    windows = planes.permute(0, 2, 3, 1).unflatten(2, (-1, side)).unflatten(1, (-1, side))
+    sums = windows.sum(dim=2).sum(dim=3) if planes.is_cpu else windows.sum(dim=(2, 4))  # each is the faster there
+    return sums.permute(0, 3, 1, 2)
+
+
+def _bands(maps: Tensor, planes: int, count: int) -> tuple[Tensor, ...]:
+    """1×(C·planes·N)×h×w values as N×C×P for each plane."""
+    return maps.flatten(2).squeeze(0).unflatten(0, (-1, planes, count)).movedim(2, 0).unbind(2)
 
 
 def moments(reference: Tensor, distorted: Tensor, colours: Tensor, taps: Tensor) -> Moments:
@@ -104,12 +122,16 @@ def moments(reference: Tensor, distorted: Tensor, colours: Tensor, taps: Tensor)
     Their gradient leaves out the reference's side, which matters little.
     """
     kernels = (taps[:, :, None] * taps[:, None]).repeat(3, 1, 1)
-    pair, scales = [_packed(reference, colours.detach()), _packed(distorted - reference, colours)], []
+    pair, bands = [_packed(reference, colours.detach()), _packed(distorted - reference, colours)], []
+    count, height, width = len(reference), pair[0].shape[2] - 2, pair[0].shape[3] - 2
+    inside, members, band_mean, share = _layout(height, width, reference.dtype, reference.device)
     for scale in range(len(_WINDOWS)):
         if scale:
             pair = [_pad(_filter(pair[0], kernels.detach(), 2)), _pad(_filter(pair[1], kernels, 2))]
-        scales.append(_moments_at(pair[0], pair[1], len(reference), scale))
-    joined = [torch.cat(parts, dim=2) for parts in zip(*scales)]
-    signal, noise, cross = (torch.stack([each[:, 0], each[:, 1] + each[:, 2]], dim=1) for each in joined[:3])
-    sizes = [scales[0][0].shape[2], *(parts[0].shape[2] // 3 for parts in scales[1:] for _ in range(3))]
-    return Moments(signal, noise, cross, *joined[3:], members=torch.block_diag(*map(reference.new_ones, sizes)))  # type: ignore[misc]
+        bands += _sums_at(pair[0], pair[1], count, scale)
+    *energies, surround, luma, own = (torch.cat(parts, dim=2) * share for parts in zip(*bands))
+    signal, noise, cross = (table(_TWO_KINDS, each).expand(count, -1, -1) @ each for each in energies)
+    last = torch.cat(_bands(_window_sums(pair[1][:, :, 1:-1, 1:-1], _WINDOWS[-1]), 3, count), dim=2)
+    mean_error = F.pad(last, (len(share) - last.shape[2], 0)) * share
+    surround, chroma = surround.sum(dim=1, keepdim=True), own * (table(PLANES, members).sign() @ members)
+    return Moments(signal, noise, cross, surround, luma, chroma, mean_error, inside.expand_as(luma), members, band_mean)

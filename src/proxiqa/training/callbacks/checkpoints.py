@@ -9,6 +9,7 @@ import torch
 from proxiqa.errors import ProxiqaError
 from proxiqa.io.files import duplicate
 from proxiqa.training.callbacks.health import Verdict
+from proxiqa.training.callbacks.intervals import Interval
 from proxiqa.training.checkpoint_file import VERSION
 from proxiqa.training.module import ProxIQA
 from proxiqa.training.run_folder import RunFolder
@@ -49,14 +50,15 @@ class Keeper(lightning.Callback):
 
     def __init__(self, module: ProxIQA, folder: RunFolder, resumed_step: int) -> None:
         self.module, self.settings, self.folder = module, module.settings, folder
+        self._interval = Interval(self.settings.checkpoint_every)
         #: The steps of the two checkpoints on disk; 0 if there is none.
         self._last, self._previous = resumed_step if folder.checkpoint.exists() else 0, 0
 
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
         """Here the step before has been logged, which it has not at its own end."""
-        if trainer.global_step % self.settings.checkpoint_every == 0:
+        if self._interval.due(trainer.global_step):
             self.save_if_sound(trainer)
-        elif trainer.global_step % self.settings.log_every == 0:
+        elif self.module.logs_this_step:
             self._check(trainer)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, _: Any) -> None:

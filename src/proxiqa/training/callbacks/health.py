@@ -1,8 +1,9 @@
-"""Whether training has diverged, tracked on the device so that a step need not wait to learn it."""
+"""Whether training has diverged, from losses that stay on the device until someone asks."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -32,24 +33,33 @@ class Health(nn.Module):
         super().__init__()
         self.register_buffer("counts", torch.zeros(4, dtype=torch.int64))
         self.register_buffer("levels", torch.full((2,), math.inf))
+        self._unread: dict[int, Tensor] = {}
+        self.register_state_dict_pre_hook(Health._catch_up)
 
     def observe(self, step: int, loss: Tensor, finite: Tensor) -> None:
-        (skipped, in_a_row, diverged_for, sound_at), (level, best) = self.counts, self.levels
-        now = torch.where(finite, loss.detach().float().clamp(min=0).log1p(), level)
-        level = torch.where(level.isinf(), now, level.lerp(now, _SMOOTHING))
-        sound = finite & (torch.maximum(now, level) <= best + _SOUND)
-        diverged = torch.minimum(now, level) > best + _DIVERGED
-        counts = [
-            skipped + ~finite,
-            (in_a_row + 1) * ~finite,
-            (diverged_for + 1) * diverged,
-            sound_at.masked_fill(sound, step),
-        ]
-        self.counts, self.levels = torch.stack(counts), torch.stack([level, torch.minimum(best, level)])
+        self._unread[step] = loss.detach().float().masked_fill(~finite, math.nan)
+
+    def _catch_up(self, *_: object) -> None:
+        if not self._unread:
+            return
+        (skipped, in_a_row, diverged_for, sound_at), (level, best) = self.counts.tolist(), self.levels.tolist()
+        for step, loss in zip(self._unread, torch.stack(list(self._unread.values())).tolist()):
+            finite = math.isfinite(loss)
+            now = math.log1p(max(loss, 0)) if finite else level
+            # Rounded as it is stored, so that it does not matter when anyone asks.
+            level = float(np.float32(now if math.isinf(level) else level + _SMOOTHING * (now - level)))
+            skipped, in_a_row = skipped + (not finite), 0 if finite else in_a_row + 1
+            diverged_for = diverged_for + 1 if min(now, level) > best + _DIVERGED else 0
+            sound_at = step if finite and max(now, level) <= best + _SOUND else sound_at
+            best = min(best, level)
+        self.counts.copy_(torch.tensor([skipped, in_a_row, diverged_for, sound_at]))
+        self.levels.copy_(torch.tensor([level, best]))
+        self._unread.clear()
 
     def forget(self) -> None:
         """For a loss that has changed its meaning."""
         self.levels.fill_(math.inf)
 
     def verdict(self) -> Verdict:
+        self._catch_up()
         return Verdict(*self.counts.tolist(), *self.levels.expm1().tolist())

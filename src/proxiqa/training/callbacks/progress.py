@@ -16,6 +16,7 @@ from tqdm import tqdm
 from proxiqa.data.crops import Batch
 from proxiqa.errors import warn
 from proxiqa.io.images import Picture, to_pixels, write_picture
+from proxiqa.training.callbacks.intervals import Interval
 from proxiqa.training.callbacks.logs import log_image
 from proxiqa.training.module import ProxIQA
 from proxiqa.training.reporting.plots import plot_training
@@ -56,6 +57,7 @@ class Recorder(lightning.Callback):
         self.skipped_files: set[str] = set()
         self._skipped_in_setup = skipped_in_setup
         self._alarm = DriftAlarm(module.loss.metric.name)
+        self._interval = Interval(module.settings.log_every)
         self._shown: list[np.ndarray] = []
         self._bar: Any = None
 
@@ -75,6 +77,12 @@ class Recorder(lightning.Callback):
                 dynamic_ncols=True,
             )
 
+    def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+        """This comes before the other callbacks, which may ask Lightning whether the step is logged."""
+        step = trainer.global_step + 1
+        self.module.logs_this_step = self._interval.due(step) or step in (1, self.module.settings.steps)
+        trainer.log_every_n_steps = int(self.module.logs_this_step)  # type: ignore[attr-defined]
+
     def on_train_batch_end(self, trainer: lightning.Trainer, _: Any, outputs: Any, batch: Batch, *__: Any) -> None:
         self._note_skipped(trainer, batch.skipped)
         if self.module.logs_this_step:
@@ -88,17 +96,12 @@ class Recorder(lightning.Callback):
             "step": float(step),
             "train/lr": module.learning_rate(step - 1),
             "train/label_wait": (labeller.waited - self._waited) / (now - self._since),
-            "train/skipped_steps": module.health.counts[0].float(),
+            "train/skipped_steps": float(module.health.verdict().skipped),
             "train/dropped_labels": float(labeller.dropped),
             "data/skipped_files": float(len(self.skipped_files)),
         }
         self._since, self._waited = now, labeller.waited
         module.log_dict(counts, batch_size=1)
-        if step % module.settings.log_every:  # the first or the last step, which Lightning would not pass on
-            logged = trainer.callback_metrics.items()
-            values = {name: float(value) for name, value in logged if not name.startswith("val/") and name != "step"}
-            for logger in trainer.loggers:
-                logger.log_metrics(values, step)
 
     def _show(self, trainer: lightning.Trainer) -> None:
         logged = trainer.callback_metrics  # on every rank, since reading it reduces over the ranks

@@ -10,6 +10,7 @@ from typing import Any
 import lightning
 
 from proxiqa.errors import ProxiqaError
+from proxiqa.runtime.descent import on_any_rank
 from proxiqa.training.callbacks.checkpoints import Keeper
 
 
@@ -42,10 +43,8 @@ class Termination(lightning.Callback):
         self._listen()  # Lightning's handler would stop each rank at a step of its own, and leave no checkpoint
 
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
-        self._stepping, signalled = True, self._signalled
-        if trainer.world_size > 1:
-            signalled = trainer.strategy.reduce_boolean_decision(signalled, all=False)
-        if signalled:
+        self._stepping = True
+        if on_any_rank(self._signalled):
             self.keeper.save_if_sound(trainer)
             trainer.strategy.barrier()  # a launcher kills all ranks once one has ended
             raise self._terminated()

@@ -42,12 +42,14 @@ def assemble(job: Job) -> tuple[ProxIQA, ImageData]:
 
     proxy = make("proxy", settings.proxy, Proxy, crop=crop)  # type: ignore[type-abstract]
     proxy.clip = optimizer.clip
-    loss = ProxyLoss(metric, proxy, share=1, lag=settings.lag, seed=settings.seed)  # the objective has the pixel term
+    # The objective has the pixel term.
+    loss = ProxyLoss(metric, proxy, share=1, lag=settings.lag, seed=settings.seed, wait=settings.wait_for_labels)
     data = make("data", settings.data, ImageData, seed=settings.seed)
     objective = Objective(codec, loss.scale, settings)
     if settings.sensitivity:
         objective.scale_weights(data.sample(_CALIBRATION_CROPS))
     if stored:
+        loss.scale.metric_for(torch.empty(0, 3, crop, crop))  # as calibrating does; a compiled step would notice later
         if stored.step > settings.steps:
             raise ProxiqaError(f"the checkpoint is at step {stored.step}, past steps={settings.steps}")
         if stored.data_digest != data.batches.index.digest:

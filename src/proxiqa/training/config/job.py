@@ -16,6 +16,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from proxiqa.errors import ProxiqaError, first_line
 from proxiqa.training.callbacks.logs import new_run_id
 from proxiqa.training.checkpoint_file import Checkpoint
+from proxiqa.training.config.hardware import suited_settings
 from proxiqa.training.config.migration import WANDB
 from proxiqa.training.config.resuming import folder_in_sweep, resumed
 from proxiqa.training.config.settings import Settings
@@ -64,7 +65,7 @@ def planned(config: DictConfig, overrides: list[str], sweep_folder: Path | None)
             folder.check_unused()
             if source is not None:
                 values["logger"].pop("id", None)  # a copy of a run is a run of its own
-        settings = Settings.read({**values, "run_dir": str(folder.path), "resume": None})
+        settings = suited_settings({**values, "run_dir": str(folder.path), "resume": None}, outside_rank() is None)
         if settings.logger.target == WANDB and not settings.logger.get("id"):
             settings = settings.but(logger=settings.logger.but(id=new_run_id(in_sweep=bool(sweep_folder))))
         yield Job(settings, folder, typed, checkpoint)

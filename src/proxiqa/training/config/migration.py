@@ -7,6 +7,7 @@ from typing import Any
 from proxiqa.training.config.settings import Settings
 
 WANDB = "proxiqa.training.callbacks.logs.WandbRun"
+_PSNR = "proxiqa.metrics.psnr.Psnr"
 _MOVED = {
     r"codecs\.balle\.(\w+)": r"codecs.compressai.\1",
     r"codecs\.(zoo\.CompressAICodec|registered\.\w+)": "codecs.compressai.registered_codec",
@@ -32,6 +33,9 @@ def current_config(stored: Mapping[str, Any]) -> dict[str, Any]:
             for old, new in _MOVED.items():
                 target = re.sub(rf"^proxiqa\.{old}$", f"proxiqa.{new}", target)
             config[name] = {**section, "_target_": target}
+    if (metric := config.get("metric") or {}).get("_target_") == _PSNR and "use_yuv" in metric:
+        planar = {"_target_": "proxiqa.metrics.psnr.PlanePsnr", "planes": "yuv"} if metric["use_yuv"] else {}
+        config["metric"] = {key: value for key, value in metric.items() if key != "use_yuv"} | planar
     if "backend" in (logger := config.get("logger") or {}):
         usual = {} if logger.get("_target_") else _BACKENDS[logger["backend"]]
         dropped = ["backend"] if usual.get("_target_") == WANDB else ["backend", "id"]

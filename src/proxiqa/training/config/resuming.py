@@ -18,7 +18,7 @@ _FIXED = ("codec", "metric", "proxy", "init")
 # What may differ between the parts of one run, since it does not change what a step does.
 FREE = (
     *("steps", "run_dir", "resume", "logger", "callbacks", "trainer", "compile", "report", "earlier", "hydra"),
-    *("log_every", "val_every", "checkpoint_every", "test_root", "anchors"),
+    *("log_every", "val_every", "checkpoint_every", "wait_for_labels", "test_root", "anchors"),
     *("data.workers", "data.cache_mb", "data.val_root"),
 )
 # Where null lets the run choose.
@@ -95,6 +95,7 @@ def resumed(given: Config, typed: frozenset[str], source: Path) -> tuple[Config,
 
     merged = {**given, **stored}
     before, changed = copy.deepcopy(merged), _chosen(given, _differences(given, merged, typed))
+    changed += [key for key in typed - {"resume"} if within(key, FREE) and _select(given, key) == "auto"]  # choose anew
     for key in changed:
         if step and within(key, _FIXED):
             raise ProxiqaError(f"{key} differs from the run being resumed; to change it, start a new run with init=")

@@ -1,5 +1,6 @@
 """A job's settings, checked once and frozen. docs/training.md describes every key."""
 
+import re
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal, Self
@@ -10,6 +11,7 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     NonNegativeInt,
+    PlainValidator,
     PositiveFloat,
     PositiveInt,
     ValidationError,
@@ -20,6 +22,17 @@ from proxiqa.errors import ProxiqaError
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda given: [given] if isinstance(given, str) else given or [])]
+
+
+def _interval(given: Any) -> int | str:
+    if isinstance(given, int | float) and given >= 1 and given % 1 == 0:
+        return int(given)
+    if isinstance(given, str) and re.fullmatch(r"\d+(\.\d+)?s", given):
+        return given
+    raise ValueError("be a number of steps above 0, or of seconds as in 30s")
+
+
+Every = Annotated[int | str, PlainValidator(_interval)]
 
 
 def nearest(key: str, known: Iterable[str]) -> str:
@@ -102,13 +115,14 @@ class Settings(Weighting, frozen=True):
     steps: PositiveInt
     seed: NonNegativeInt
     lag: Annotated[int, Field(ge=0, le=64)]
+    wait_for_labels: bool = True
     init: str | None
     run_dir: str
     resume: str | None
     optimizer: OptimizerSettings
-    log_every: PositiveInt
+    log_every: Every
     val_every: PositiveInt
-    checkpoint_every: PositiveInt
+    checkpoint_every: Every
     compile: bool
     report: bool
     test_root: str | None = None
@@ -135,7 +149,11 @@ class Settings(Weighting, frozen=True):
                 raise ProxiqaError(f"there is no key {key}; {nearest(key, known)}") from error
             if fault["type"] == "missing":
                 raise ProxiqaError(f"{key} is not set; add {key}=... to the command") from error
-            rule = fault["msg"].removeprefix("Input should ").partition(", unable")[0].partition(" or instance")[0]
+            rule = (
+                re.sub("^(Input should|Value error,) ", "", fault["msg"])
+                .partition(", unable")[0]
+                .partition(" or instance")[0]
+            )
             raise ProxiqaError(f"{key} must {rule}, not {fault['input']}") from error
 
     @property

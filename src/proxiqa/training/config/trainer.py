@@ -53,7 +53,10 @@ def quieten_lightning() -> None:
         warnings.filterwarnings("ignore", message)
 
 
-def build_trainer(settings: Settings, own: list[lightning.Callback], logger: Logger) -> lightning.Trainer:
+def build_trainer(
+    settings: Settings, first: lightning.Callback, last: list[lightning.Callback], logger: Logger
+) -> lightning.Trainer:
+    """``first`` and ``last`` stand around the config's callbacks."""
     arguments = _arguments(settings.trainer)
     callbacks = [
         make(f"callbacks.{name}", Section(**values), lightning.Callback)
@@ -79,6 +82,7 @@ def build_trainer(settings: Settings, own: list[lightning.Callback], logger: Log
 
     usual = {
         "num_sanity_val_steps": 0,
+        "benchmark": not arguments.get("deterministic"),  # the crops have one size, so cuDNN may try its algorithms
         "enable_progress_bar": has(ProgressBar),
         "enable_model_summary": has(ModelSummary),
     }
@@ -87,10 +91,10 @@ def build_trainer(settings: Settings, own: list[lightning.Callback], logger: Log
             **{**usual, "default_root_dir": settings.run_dir, **arguments},
             max_epochs=-1,
             max_steps=settings.steps,
-            log_every_n_steps=settings.log_every,
+            log_every_n_steps=1,
             reload_dataloaders_every_n_epochs=1,
             use_distributed_sampler=False,
-            callbacks=[*callbacks, *own],
+            callbacks=[first, *callbacks, *last],
             plugins=plugins,
             logger=logger,
             enable_checkpointing=has(Checkpoint),
@@ -102,7 +106,7 @@ def build_trainer(settings: Settings, own: list[lightning.Callback], logger: Log
 
 def _arguments(section: Section) -> dict[str, Any]:
     values = section.values
-    check_keys("trainer.", values, ["threads", *(argument_names(lightning.Trainer) or values)])
+    check_keys("trainer.", values, ["threads", "tf32", *(argument_names(lightning.Trainer) or values)])
     if refused := next((key for key in values if key in _REFUSED), None):
         raise ProxiqaError(f"trainer.{refused} cannot be used here; {_REFUSED[refused]}")
     for key, choices in (("precision", _PRECISIONS), ("strategy", _STRATEGIES)):
@@ -110,4 +114,8 @@ def _arguments(section: Section) -> dict[str, Any]:
             raise ProxiqaError(f"trainer.{key}={values[key]} cannot be used here; choose from {', '.join(choices)}")
     if threads := values.pop("threads", None):
         torch.set_num_threads(threads)
+    if not isinstance(tf32 := values.pop("tf32", True), bool):
+        raise ProxiqaError(f"trainer.tf32 must be true or false, not {tf32}")
+    # Products of matrices stay in full precision: the priors take small differences of them.
+    torch.backends.cudnn.allow_tf32 = tf32
     return instantiate(values, _convert_="all")

@@ -18,7 +18,7 @@ from proxiqa.evaluation.selection import load_coders
 from proxiqa.io.cache import Cache
 from proxiqa.io.images import find_images, read_picture
 from proxiqa.metrics.base import Metric
-from proxiqa.metrics.selection import available_metrics, score_pixels
+from proxiqa.metrics.selection import available_metrics, conditions_of, score_pixels
 from proxiqa.reports.tables import plain
 from proxiqa.training.callbacks.logs import log_evaluation
 from proxiqa.training.config.settings import Settings
@@ -94,4 +94,4 @@ def _beside_jpeg(folder: RunFolder, metric: Metric, images: Sequence[Path]) -> s
                 found[setting, name].append([8 * len(file) / (width * height), *own])
     means = {key: np.ma.masked_invalid(rows).mean(axis=0).filled(math.nan) for key, rows in found.items()}
     rows = [[name, *("-" if math.isnan(mean) else f"{mean:#.4g}" for mean in row)] for (_, name), row in means.items()]
-    return plain(["", "bpp", *(each.name for each in metrics)], rows)
+    return f"{plain(['', 'bpp', *(each.name for each in metrics)], rows)}\n{conditions_of(metrics)}"

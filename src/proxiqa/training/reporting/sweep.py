@@ -35,7 +35,8 @@ class _Run(NamedTuple):
 
     def shape(self) -> dict[str, Any]:
         """What the runs of one curve share. Each rate may have a start of its own, which then sets the codec's size."""
-        free = (*FREE, "lmbda", *(("init", "codec") if self.settings.init and not self.variable_rate else ()))
+        free = (*FREE, "lmbda", *(() if self.settings.wait_for_labels else ("lag",)))  # that lag is the machine's
+        free += ("init", "codec") if self.settings.init and not self.variable_rate else ()
         record = {key: value for key, value in _flat(self.settings.record()) if not within(key, free)}
         return {**record, "steps": self.settings.steps, "architecture": self.codec}
 
@@ -112,7 +113,7 @@ def _report(folder: Path, curves: dict[str, list[_Run]]) -> None:
         results.table(),
         *(Results([*anchors, *coders], metrics, results.points, name, results.method).table() for name in baselines),
     ]
-    write_text(folder / "sweep.md", "\n".join(markdown(*table) for table in tables))
+    write_text(folder / "sweep.md", "\n".join([*(markdown(*table) for table in tables), f"{results.conditions}\n"]))
     print(f"\nThe sweep, on {len(results.images)} images that were not trained on (negative is better):")
     print("\n\n".join(plain(*table) for table in tables))
     print(
