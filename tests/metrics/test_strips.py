@@ -54,9 +54,7 @@ def test_models_of_libvmaf_run_one_by_one_on_a_large_picture(monkeypatch):
 
     blend, rgb, runs = load_metric("vmaf_blend"), photo(64, 64), []
     pair = to_tensor(rgb), to_tensor(rgb // 20 * 20)
-    together, run = blend(*pair), libvmaf._run_together
+    together, run = blend(*pair), libvmaf.read_log
     monkeypatch.setattr(libvmaf, "_MOST_SHARED_PIXELS", 64 * 63)
-    monkeypatch.setattr(
-        libvmaf, "_run_together", lambda metrics, *frames: runs.append(metrics) or run(metrics, *frames)
-    )
+    monkeypatch.setattr(libvmaf, "read_log", lambda metrics, *frames: runs.append(metrics) or run(metrics, *frames))
     assert blend(*pair) == together and list(map(len, runs)) == [1, 1]

@@ -119,18 +119,23 @@ def run_libvmaf(metrics: Sequence[LibvmafMetric], reference: Frames, distorted: 
     runs = shared_runs(
         metrics, reference.rgb.shape[2], reference.rgb.shape[1], reference.yuv.layout if reference.yuv else None
     )
-    scores = {metric: row for run in runs for metric, row in zip(run, _run_together(run, reference, distorted))}
+    scores: dict[LibvmafMetric, Tensor] = {}
+    for run in runs:
+        scores.update(zip(run, read_log(run, [metric.key for metric in run], reference, distorted)))
     return [metric.clip(scores[metric]) for metric in metrics]
 
 
-def _run_together(metrics: Sequence[LibvmafMetric], reference: Frames, distorted: Frames) -> list[Tensor]:
+def read_log(
+    metrics: Sequence[LibvmafMetric], keys: Sequence[str], reference: Frames, distorted: Frames
+) -> list[Tensor]:
+    """The N values that one filter with all of ``metrics`` logs under each of ``keys``."""
     options = {"log_fmt": "json", **filter_options(metrics, motion=bool(reference.clip))}
     frames, plain = None, not (reference.yuv or reference.clip or any(metric.file for metric in metrics))
     if plain and len(reference) > 1 and reference.rgb.size <= 3 * _MOST_CROP_PIXELS:
         frames = _frames_from_kept(options, metrics[0].convention, reference.rgb, distorted.rgb)
     try:
         frames = frames or _frames_from_new(options, metrics, reference, distorted)
-        rows = [[float(frame["metrics"][metric.key]) for frame in frames] for metric in metrics]
+        rows = [[float(frame["metrics"][key]) for frame in frames] for key in keys]
     except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
         raise ProxiqaError(f"FFmpeg's libvmaf left no readable scores ({error!r})") from error
     if len(frames) != len(reference):
