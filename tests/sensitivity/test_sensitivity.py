@@ -60,7 +60,8 @@ def stills(cli, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def fitted(cli, stills):
-    cli("sensitivity", "fit", stills, "--label", "ssim", "--folds", 3, "--out", stills / "fit", check=True)
+    options = ["--label", "ssim", "--metric", "none", "--folds", 3]
+    cli("sensitivity", "fit", stills, *options, "--out", stills / "fit", check=True)
     return stills / "fit"
 
 
@@ -117,6 +118,7 @@ def test_the_models_beat_plain_mse_on_sources_they_never_saw(fitted):
 def test_curves_from_a_sheet(cli, stills, tmp_path):
     curves = [[row["content"].upper(), row["level"], 0.1 * float(row["mse"])] for row in rows(stills / "tubes.csv")]
     command = ["sensitivity", "fit", stills, "--curves", tmp_path / "curves.csv", "--folds", 2, "--out", tmp_path]
+    command += ["--metric", "none"]
     write_csv(tmp_path / "curves.csv", ["content", "level", "scale"], [*curves, ["stranger", 1, 2]])
     assert "stranger" in cli(*command).err
     write_csv(tmp_path / "curves.csv", ["content", "level", "scale"], curves[:-6])
@@ -132,8 +134,10 @@ def test_backbone_weights_come_from_a_file_or_not_at_all(tmp_path, monkeypatch):
         raise URLError("no network")
 
     monkeypatch.setattr("torchvision.models._api.load_state_dict_from_url", offline)
-    with pytest.raises(ProxiqaError, match=r"no network.*--weights"):
-        Backbone.pretrained("squeezenet1_1")
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
+    for name in ("squeezenet1_1", "resnet18"):
+        with pytest.raises(ProxiqaError, match=r"no network.*--weights"):
+            Backbone.pretrained(name)
     classifier = torchvision.models.resnet18().eval()
     torch.save(classifier.state_dict(), tmp_path / "w.pth")
     with pytest.raises(ProxiqaError, match="do not fit"):

@@ -1,11 +1,17 @@
 """Weigh the error of each block by the reference alone."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from proxiqa.cli.common import add_encoding_argument, add_subcommand, check_outputs, positive, report
-from proxiqa.errors import ProxiqaError
-from proxiqa.reports.tables import file_stems, plain, write_csv
+from proxiqa.cli.common import add_encoding_argument, add_subcommand, check_outputs, positive, positive_number, report
+from proxiqa.errors import ProxiqaError, warn
+from proxiqa.reports.tables import file_stems, write_csv
+
+#: The full-reference rows of the paper's Table II, and those of them that are fast enough for 100,000 tubes.
+_TABLE_METRICS = "psnr_y,psnr_cb,psnr_cr,ssim,vif,dlm,vmaf,lpips,dists"
+_FAST_METRICS = "psnr_y,ssim,vif,dlm,vmaf"
 
 
 def _quantizers(text: str) -> list[int]:
@@ -13,6 +19,13 @@ def _quantizers(text: str) -> list[int]:
     if values[-1] > 63:
         raise argparse.ArgumentTypeError("libaom's quantizers run from 1 to 63")
     return values
+
+
+def _add_command_on_tubes(commands: Any, run: Callable[[argparse.Namespace], None]) -> argparse.ArgumentParser:
+    command = add_subcommand(commands, run)
+    command.add_argument("tubes", metavar="TUBES", type=Path, help="a folder from `tubes`")
+    add_encoding_argument(command)
+    return command
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,9 +46,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--count", type=positive, default=8, help="tubes from a still or from each 12 frames (default: 8)"
     )
+    command.add_argument("--choose", type=positive, metavar="N", help="then pick N varied ones, as `choose` does")
+    command.add_argument("--metric", metavar="a,b", help=f"for --choose (default: {_FAST_METRICS})")
 
-    command = add_subcommand(commands, fit)
-    command.add_argument("tubes", metavar="TUBES", type=Path, help="a folder from `tubes`")
+    command = _add_command_on_tubes(commands, choose)
+    command.add_argument("choose", metavar="N", type=positive, help="how many to choose")
+    command.add_argument("--metric", metavar="a,b", help=f"default: {_FAST_METRICS}")
+    command.add_argument("--force", action="store_true", help="replace an earlier choice")
+
+    command = _add_command_on_tubes(commands, study)
+    command.add_argument("--out", required=True, type=Path, metavar="DIR", help="a new folder for the page")
+    command.add_argument("--trials", type=positive, default=40, help="for each observer (default: %(default)s)")
+    command.add_argument("--zoom", type=positive, default=1, help="a whole magnification (default: %(default)s)")
+    command.add_argument("--fps", type=positive_number, default=30, help="frames a second (default: %(default)s)")
+
+    command = _add_command_on_tubes(commands, fit)
     labels = command.add_mutually_exclusive_group(required=True)
     labels.add_argument(
         "--curves", type=Path, metavar="CSV", help="content, level and scale, as from `subjective mlds`"
@@ -43,16 +68,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     labels.add_argument(
         "--label", metavar="METRIC", help="take the curves from a metric, which makes them model-labelled"
     )
-    command.add_argument("--out", required=True, type=Path, metavar="DIR", help="for the three models and results.csv")
+    command.add_argument("--out", required=True, type=Path, metavar="DIR", help="for the models and results.csv")
     command.add_argument(
         "--backbone", default="efficientnet-lite0", metavar="a,b", help="those to search (default: %(default)s)"
     )
     command.add_argument(
         "--weights", type=Path, metavar="FILE", help="the one backbone's ImageNet weights, in place of a download"
     )
+    command.add_argument("--metric", metavar="a,b", help=f"full-reference rows, or none (default: {_TABLE_METRICS})")
     command.add_argument("--folds", type=positive, default=25, help="of the cross-validation (default: 25)")
     command.add_argument("--seed", type=int, default=0, help="chooses the held-out contents")
-    add_encoding_argument(command)
 
 
 def draw_map(options: argparse.Namespace) -> None:
@@ -71,6 +96,23 @@ def draw_map(options: argparse.Namespace) -> None:
     print(f"{options.out}: {frames}×{rows}×{columns} weights of {block}×{block} blocks\nheat map: {heat_map}")
 
 
+def _chooser(options: argparse.Namespace) -> Callable[[Path], None]:
+    from proxiqa.sensitivity.clustering import write_chosen
+    from proxiqa.sensitivity.curves import read_tubes
+    from proxiqa.sensitivity.responses import tube_metrics
+    from proxiqa.sensitivity.tubes import CHOSEN
+
+    if not (metrics := tube_metrics(options.metric, _FAST_METRICS)):
+        raise ProxiqaError("choosing tubes needs one or more metrics")
+
+    def choose_in(folder: Path) -> None:
+        found = read_tubes(folder, getattr(options, "encoding", None))
+        count = write_chosen(found, metrics, options.choose, folder / CHOSEN)
+        print(f"{folder / CHOSEN}: {count} of {len(found)} tubes, by {', '.join(each.name for each in metrics)}")
+
+    return choose_in
+
+
 def tubes(options: argparse.Namespace) -> int:
     """Encode with libaom at fixed quantizers, and cut 64×64×12 tubes that follow the motion."""
     from proxiqa.runtime.parallel import parallel_map
@@ -79,6 +121,9 @@ def tubes(options: argparse.Namespace) -> int:
 
     if (options.out / INDEX).exists():
         raise ProxiqaError(f"{options.out} already holds tubes, which curves may refer to; choose another folder")
+    if options.metric and not options.choose:
+        raise ProxiqaError("--metric goes with --choose")
+    choose_in = _chooser(options) if options.choose else None  # now, so that a mistake does not cost the encodes
     sources = find_sources(options.source)
     stems = file_stems(sources)
 
@@ -95,60 +140,65 @@ def tubes(options: argparse.Namespace) -> int:
         print(
             f"{options.out / INDEX}: {len(rows) // len(options.quantizers)} tubes at {len(options.quantizers)} levels"
         )
+        if choose_in:
+            choose_in(options.out)
     return int(None in results)
 
 
-def fit(options: argparse.Namespace) -> None:
-    """Fit the raw, lin and exp models to curves, and test them beside the classical weights."""
-    import numpy as np
+def choose(options: argparse.Namespace) -> None:
+    """Choose a varied subset of tubes, by clustering full-reference metrics' responses."""
+    from proxiqa.sensitivity.tubes import CHOSEN
 
-    from proxiqa.io.images import to_tensor
+    if (options.tubes / CHOSEN).exists() and not options.force:
+        raise ProxiqaError(f"{options.tubes / CHOSEN} exists; add --force to replace it")
+    _chooser(options)(options.tubes)
+
+
+def study(options: argparse.Namespace) -> None:
+    """Make a page on which observers judge quadruplets of the chosen tubes, for `subjective mlds`."""
+    from proxiqa.sensitivity.curves import chosen_tubes, read_tubes
+    from proxiqa.subjective.quadruplets import PAGE, make_study
+
+    chosen = chosen_tubes(read_tubes(options.tubes, options.encoding), options.tubes, options.encoding)
+    trials, observers = make_study(chosen, options.out, options.trials, options.zoom, options.fps)
+    print(f"{options.out / PAGE}: {trials} quadruplets of {len(chosen)} tubes; aim for {observers} observers")
+
+
+def fit(options: argparse.Namespace) -> None:
+    """Fit the raw, lin and exp models to curves, and test them beside classical weights and full-reference metrics."""
     from proxiqa.metrics.selection import load_metric
-    from proxiqa.runtime.parallel import parallel_map
+    from proxiqa.sensitivity import results
     from proxiqa.sensitivity.backbones import Backbone
-    from proxiqa.sensitivity.curves import attach_curves, label_by_metric, read_tubes
-    from proxiqa.sensitivity.fitting import Choice, Experiment
-    from proxiqa.sensitivity.predictor import KINDS, save_predictor
+    from proxiqa.sensitivity.curves import attach_curves, chosen_tubes, label_by_metric, read_tubes
+    from proxiqa.sensitivity.fitting import Experiment
+    from proxiqa.sensitivity.responses import tube_metrics
 
     names = options.backbone.split(",")
     if (options.weights and len(names) > 1) or options.seed < 0:
         raise ProxiqaError("--weights goes with one --backbone, and --seed must be 0 or more")
-    if taken := [path for kind in KINDS if (path := options.out / f"{kind}.safetensors").exists()]:
+    models = [options.out / name for name in results.MODELS.values()]
+    if taken := [path for path in models if path.exists()]:
         raise ProxiqaError(f"{taken[0]} exists; choose another --out")
-    check_outputs([options.out / "results.csv", options.out / "split.csv"], [options.curves] if options.curves else [])
+    check_outputs(options.out / name for name in results.TABLES)
     found = read_tubes(options.tubes, options.encoding)
-    backbones = {name: Backbone.pretrained(name, options.weights) for name in names}
     if options.curves:
         attach_curves(found, options.curves, options.encoding)
-    else:
-        label_by_metric(found, load_metric(options.label))
+    backbones = [Backbone.pretrained(name, options.weights) for name in names]
+    metrics = tube_metrics(options.metric, _TABLE_METRICS)
+    if twice := {metric.name for metric in metrics} & results.OWN_ROWS:
+        raise ProxiqaError(f"the table has a row {twice.pop()} of its own; leave it out of --metric")
+    if not options.curves:
+        label_by_metric(chosen_tubes(found, options.tubes, options.encoding), load_metric(options.label))
     labels = f"from {options.curves.name}" if options.curves else f"model-labelled by {options.label}"
     experiment = Experiment(found, options.folds, options.seed)
-    options.out.mkdir(parents=True, exist_ok=True)
-    pooled = parallel_map(
-        lambda tube: [each(to_tensor(tube.pixels()[0])[None])[0].numpy() for each in backbones.values()],
-        found,
-        len(found),
-        "features",
-    )
-    features = dict(zip(backbones, map(np.stack, zip(*pooled))))
-
-    rows = [[name, *figures, labels] for name, figures in experiment.rivals().items()]
-    for kind in KINDS:
-        fitted = experiment.search(kind, features)
-        values = features[fitted.choice.backbone]
-        figures = experiment.judge(
-            *(experiment.predict(fitted.predictor, values, part) for part in (experiment.training, experiment.test))
-        )
-        rows.append([kind, *figures, labels, fitted.validation_srcc, *fitted.choice])
-        facts = {"labels": labels, "tubes": len(experiment.training), **fitted.choice._asdict()}
-        save_predictor(options.out / f"{kind}.safetensors", fitted.predictor, backbones[fitted.choice.backbone], facts)
-    header = ["method", "plcc", "srcc", "krcc", "rmse", "labels", "validation_srcc", *Choice._fields]
-    write_csv(options.out / "results.csv", header, (row + [None] * (len(header) - len(row)) for row in rows))
-    parts = (
-        [tube.content, tube.source, "test" if aside else "training"] for tube, aside in zip(found, experiment.held_out)
-    )
-    write_csv(options.out / "split.csv", ["content", "source", "part"], parts)
-    print(f"{len(experiment.test)} held-out tubes; curves {labels}")
-    print(plain(header[:5], [[row[0], *(f"{value:.3f}" for value in row[1:5])] for row in rows]))
-    print(f"models: {options.out}/{{{','.join(KINDS)}}}.safetensors")
+    options.out.mkdir(parents=True, exist_ok=True)  # now, so that a bad folder does not cost the whole wait
+    methods = [
+        *results.classical(experiment),
+        *results.predictors(experiment, backbones, labels),
+        *results.full_reference(experiment, metrics),
+    ]
+    table = results.write_results(experiment, methods, labels, options.out)
+    print(f"{len(experiment.test)} held-out tubes; curves {labels}\n{table}")
+    if options.label in [metric.name for metric in metrics]:
+        warn(f"{options.label} made the curves, so its row and those of its relatives are no test")
+    print(f"models: {', '.join(str(path) for path in models if path.exists())}")

@@ -13,7 +13,7 @@ from proxiqa.metrics.base import Metric
 from proxiqa.metrics.block_weights import RULES
 from proxiqa.runtime.parallel import parallel_map
 from proxiqa.sensitivity.clips import SIDE
-from proxiqa.sensitivity.tubes import INDEX, tube_file
+from proxiqa.sensitivity.tubes import CHOSEN, INDEX, tube_file
 
 _SCORE = ("scale", "score", "difference", "dmos")
 
@@ -61,6 +61,19 @@ def read_tubes(folder: Path, encoding: str | None = None) -> list[Tube]:
     for (content, level), source, values in zip(_points(table), table.labels(table.need(["source"])), errors):
         tubes.setdefault(content, Tube(content, source, tube_file(folder, content))).errors[level] = values
     return list(tubes.values())
+
+
+def chosen_tubes(tubes: list[Tube], folder: Path, encoding: str | None = None) -> list[Tube]:
+    """Those that the folder's list names, or all if it has none."""
+    if not (folder / CHOSEN).exists():
+        return tubes
+    table = read_table(folder / CHOSEN, encoding, ["content"])
+    column, known = table.need(["content"]), {tube.content.casefold() for tube in tubes}
+    names = [text.casefold() for text in table.texts(column)]
+    for row, name in zip(table.rows, names):
+        if name not in known:
+            raise table.error(row, column, f"is not in {INDEX}")
+    return [tube for tube in tubes if tube.content.casefold() in names]
 
 
 def attach_curves(tubes: list[Tube], path: Path, encoding: str | None = None) -> None:

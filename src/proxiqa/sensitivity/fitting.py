@@ -1,4 +1,4 @@
-"""Choosing and fitting the three SVR models, and testing them beside MSE and the classical weights."""
+"""Choosing and fitting the three SVR models, and testing any method on the held-out curves."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,6 @@ from sklearn.svm import SVR
 
 from proxiqa.errors import ProxiqaError, warn
 from proxiqa.metrics.agreement import Agreement, agreement, rank_correlation
-from proxiqa.metrics.block_weights import RULES
 from proxiqa.runtime.parallel import parallel_map
 from proxiqa.sensitivity.curves import Tube
 from proxiqa.sensitivity.predictor import Predictor, Projection, Svr, curve, raw_inputs
@@ -91,6 +90,7 @@ class Experiment:
         aside = np.random.default_rng(seed).permutation(contents)[: round(_TEST_SHARE * len(contents))]
         self.held_out = np.isin(self.groups, aside)
         self.training, self.test = np.flatnonzero(labelled & ~self.held_out), np.flatnonzero(labelled & self.held_out)
+        self.scored = np.concatenate([self.training, self.test])
         splitter = GroupKFold(min(folds, len(contents) - len(aside)))
         self._folds = [
             [self.training[side] for side in sides]
@@ -175,16 +175,16 @@ class Experiment:
             float(srcc),
         )
 
-    def judge(self, on_training: np.ndarray, on_test: np.ndarray) -> Agreement:
-        """Agreement on the test part, after a cubic that is fitted on the training part and held level beyond it."""
-        cubic = np.polynomial.Polynomial.fit(
-            on_training, self.points(self.training).scores, min(3, len(set(on_training)) - 1)
-        )
+    def judge(self, predictions: np.ndarray) -> Agreement:
+        """Agreement on the test part, after a cubic that is fitted on the training part and held level beyond it.
+
+        There is a prediction for each point of ``scored``.
+        """
+        truth = self.points(self.training).scores
+        on_training, on_test = np.split(predictions.astype(np.float64), [len(truth)])
+        if not np.ptp(on_training):  # as for the chroma of grey tubes
+            return Agreement(*[np.nan] * len(Agreement._fields))
+        cubic = np.polynomial.Polynomial.fit(on_training, truth, min(3, len(set(on_training)) - 1))
         return agreement(
             on_test, cubic(on_test.clip(on_training.min(), on_training.max())), self.points(self.test).scores
         )
-
-    def rivals(self) -> dict[str, Agreement]:
-        """Plain MSE and the classical weights, in decibels as they are used."""
-        training, test = (np.log10(self.points(part).errors + 1e-3) for part in (self.training, self.test))
-        return {name: self.judge(training[:, column], test[:, column]) for column, name in enumerate(("mse", *RULES))}

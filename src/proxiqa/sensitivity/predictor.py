@@ -91,7 +91,7 @@ def load_predictor(path: Path) -> tuple[Predictor, Backbone]:
     with FORMAT.open(path) as fields:
         tensors = safetensors.torch.load_file(path)
         backbone = Backbone(fields["backbone"])
-        backbone.load_state_dict({name: tensors[f"backbone.{name}"] for name in backbone.state_dict()})
+        backbone.load_state_dict({name: tensors[f"backbone.{name}"] for name in backbone.state_dict()}, assign=True)
         projection = Projection._make(tensors[f"projection.{name}"].numpy() for name in Projection._fields)
         svrs = [
             Svr._make(tensors[f"svr{number}.{name}"].numpy() for name in Svr._fields)

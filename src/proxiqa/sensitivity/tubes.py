@@ -15,7 +15,7 @@ from proxiqa.io.files import write_bytes
 from proxiqa.metrics.block_weights import RULES
 from proxiqa.sensitivity.clips import LENGTH, SIDE, clips, lumas
 
-INDEX = "tubes.csv"
+INDEX, CHOSEN = "tubes.csv", "chosen.csv"
 #: ``mse`` is of luma; the rules' columns are that error with their weights, which see the whole frame.
 COLUMNS = ("content", "level", "mse", *RULES, "quantizer", "source", "frame", "x", "y")
 

@@ -11,9 +11,10 @@ from proxiqa.io.sheets import EmptySheetError, Table
 
 if TYPE_CHECKING:
     from proxiqa.subjective.answers import Answer
+    from proxiqa.subjective.mlds import Judgement
     from proxiqa.subjective.votes import Vote
 
-Record = TypeVar("Record", "Answer", "Vote")
+Record = TypeVar("Record", "Answer", "Judgement", "Vote")
 
 
 class Save(NamedTuple):

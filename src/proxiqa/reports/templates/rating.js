@@ -2,6 +2,7 @@ let touched = false;
 
 const method = {
   file: "ratings",
+  trial: "Picture",
   columns: ["stimulus", "score", "reference", "codec", "level"],
   row: (score, version) => [version.stimulus, score, version.reference, version.codec, version.level],
   paths: (version) => [version.reference, version.stimulus],

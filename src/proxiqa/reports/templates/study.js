@@ -1,5 +1,6 @@
 "use strict";
-// What both pages of a study share. Each adds a `method`, with its pictures, its controls and its rows of CSV.
+// What the pages of a study share. Each adds a `method`, with its pictures, its controls and its rows of CSV.
+// It may also have its own `order` of trials, and its own `width` of a picture in screen pixels.
 const byId = (id) => document.getElementById(id);
 const study = JSON.parse(byId("study").textContent);
 const images = [...document.querySelectorAll(".view img")];
@@ -70,7 +71,7 @@ function drawOrder() {
 }
 
 function newSession(observer) {
-  const order = drawOrder();
+  const order = (method.order ?? drawOrder)();
   const id = `s${Math.random().toString(36).slice(2)}`;
   return { id, observer, order, turned: order.map(() => Math.random() < 0.5), answers: [], revision: 0 };
 }
@@ -84,7 +85,7 @@ function versions(at) {
 function refresh() {
   const loaded = images.every((image) => image.complete && image.naturalWidth);
   // One pixel of the picture to one of the screen, or the browser's scaling would hide the impairments.
-  for (const image of images) image.style.width = `${image.naturalWidth / devicePixelRatio}px`;
+  for (const image of images) image.style.width = `${(method.width?.(image) ?? image.naturalWidth) / devicePixelRatio}px`;
   byId("pictures").style.visibility = loaded ? "visible" : "hidden";
   method.refresh(loaded);
   byId("more").hidden = views[0].scrollWidth <= views[0].clientWidth + 1 && views[0].scrollHeight <= views[0].clientHeight + 1;
@@ -103,7 +104,7 @@ function show() {
   if (!byId("trial").hidden) {
     const trained = study.training.length;
     byId("progress").textContent =
-      at < trained ? `Training ${at + 1} of ${trained}` : `Picture ${at - trained + 1} of ${study.trials.length}`;
+      at < trained ? `Training ${at + 1} of ${trained}` : `${method.trial} ${at - trained + 1} of ${session.order.length - trained}`;
     method.paths(...versions(at)).forEach((path, place) => (images[place].src = encodeURI(path)));
     method.reset();
   } else {
