@@ -1,4 +1,4 @@
-# From pyiqa, which the extra `iqa` installs. Any of its metrics fits this pattern.
-_target_: proxiqa.metrics.library.Pyiqa
+# BRISQUE, which needs no reference; lower is better.
+_target_: proxiqa.metrics.no_reference.NoReference
 name: brisque
-min_size: 64
+weights: null  # the authors' allmodel, which gives their values; null is proxiqa's own model

@@ -1,4 +1,4 @@
-# From pyiqa, which the extra `iqa` installs. Any of its metrics fits this pattern.
-_target_: proxiqa.metrics.library.Pyiqa
+# NIQE, which needs no reference; lower is better.
+_target_: proxiqa.metrics.no_reference.NoReference
 name: niqe
-min_size: 192
+weights: null  # the authors' modelparameters.mat, which gives their values; null is proxiqa's own model

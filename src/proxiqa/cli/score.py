@@ -1,4 +1,4 @@
-"""Score a distorted image or video against its reference, or two folders matched by name."""
+"""Score a distorted image or video against its reference, two folders matched by name, or one without a reference."""
 
 import argparse
 import json
@@ -19,6 +19,7 @@ from proxiqa.reports.tables import csv_line, plain
 
 _DEFAULT_METRICS = "vmaf,vmaf_neg,vmaf_v1,ssim,msssim,psnr,ssimulacra2"
 _VIDEO_METRICS = "vmaf,psnr_y,psnr_yuv"
+_LONE_METRICS = "brisque,niqe"
 
 Row = dict[str, Any]
 
@@ -31,10 +32,11 @@ def _size(text: str) -> tuple[int, int]:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("reference", metavar="REFERENCE", type=Path, help="an image, a video or a folder")
-    add("distorted", metavar="DISTORTED", type=Path, help="an image, a video or a folder")
-    usual = f"{_DEFAULT_METRICS}, and psnr_yuv for Y4M; for videos {_VIDEO_METRICS}"
-    add("--metric", metavar="a,b", help=f"names, YAML files or libvmaf's JSON models (default: {usual})")
+    add("reference", metavar="REFERENCE", type=Path, help="an image, a video or a folder; alone, it is what is scored")
+    # With nargs="?", argparse would refuse an option between the two.
+    add("distorted", metavar="[DISTORTED]", type=Path, help="an image, a video or a folder").required = False
+    usual = f"{_DEFAULT_METRICS}, and psnr_yuv for Y4M; for videos {_VIDEO_METRICS}; alone {_LONE_METRICS}"
+    add("--metric", metavar="a,b", help=f"names, or YAML, JSON or fitted files (default: {usual})")
     add("--pattern", help="the distorted files' names, such as '{}_rec': {} is what a pair shares, and * any text")
     add("--reference-pattern", metavar="PATTERN", help="the same for the references, such as '{}_gt'")
     add("--page", type=positive, metavar="N", help="score only this page or Y4M frame, from 1, as a picture")
@@ -51,33 +53,43 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from proxiqa.io.images import is_picture
-    from proxiqa.io.pairing import pair_images
     from proxiqa.io.video import is_video
     from proxiqa.io.yuv import is_y4m
     from proxiqa.metrics.selection import available_metrics, conditions_of, load_metrics
     from proxiqa.runtime.devices import chosen_device
 
     options.device = chosen_device(options.device)
-    pairs = pair_images(options.reference, options.distorted, options.pattern, options.reference_pattern)
+    pairs, lone = _pairs(options), options.distorted is None
     paths = [path for pair in pairs for path in pair]
     videos = not options.page and any(is_video(path, is_picture(path)) for path in paths)
     planar = videos or any(map(is_y4m, paths))
     defaults, colour = _VIDEO_METRICS if videos else _DEFAULT_METRICS, chosen_colour(options)
     if videos and options.depth:
         raise ProxiqaError("--depth is for pictures in RGB; a video is scored at its own, or at that of --pix-fmt")
-    if planar and not videos:
+    if lone:
+        defaults = _LONE_METRICS
+    elif planar and not videos:
         if colour:
             raise ProxiqaError(f"--{next(iter(colour))} is for pictures in RGB; Y4M is scored on its own planes")
         defaults += ",psnr_yuv"
         warn("Y4M names no colour matrix, so any metric of RGB reads it as BT.601 in 8 bits; the others use its planes")
     metrics = load_metrics(options.metric, colour) if options.metric else available_metrics(defaults, colour)
+    if lone and (needy := [metric.name for metric in metrics if metric.needs_reference]):
+        raise ProxiqaError(
+            f"{', '.join(needy)} cannot score without a reference; give one first, or choose brisque or niqe"
+        )
     names, rows = [metric.name for metric in metrics], []
     for number, (reference, distorted) in enumerate(pairs, 1):
         if len(pairs) > 1:
-            print(f"pair {number} of {len(pairs)}", end="\r" if sys.stderr.isatty() else "\n", file=sys.stderr)
+            print(
+                f"{'file' if lone else 'pair'} {number} of {len(pairs)}",
+                end="\r" if sys.stderr.isatty() else "\n",
+                file=sys.stderr,
+            )
         try:
             scores = (_score_videos if videos else _score_pictures)(metrics, reference, distorted, options)
-            rows.append({"reference": str(reference), "distorted": str(distorted), **dict.fromkeys(names), **scores})
+            files = ({} if lone else {"reference": str(reference)}) | {"distorted": str(distorted)}
+            rows.append({**files, **dict.fromkeys(names), **scores})
         except ProxiqaError as error:
             report(error, None if str(reference) in str(error) else distorted)
     if rows:
@@ -85,6 +97,20 @@ def run(options: argparse.Namespace) -> int:
     if rows and not planar:
         print(conditions_of(metrics), file=sys.stderr)
     return int(len(rows) < len(pairs))
+
+
+def _pairs(options: argparse.Namespace) -> list[tuple[Path, Path]]:
+    """A lone file stands in for its own reference, which its metrics ignore."""
+    from proxiqa.io.images import find_images
+    from proxiqa.io.pairing import pair_images
+
+    if options.distorted:
+        return pair_images(options.reference, options.distorted, options.pattern, options.reference_pattern)
+    if options.pattern or options.reference_pattern:
+        raise ProxiqaError("a pattern matches the names of two folders; give REFERENCE and DISTORTED")
+    if options.reference.is_dir():
+        return [(path, path) for path in find_images(options.reference)]
+    return pair_images(options.reference, options.reference)
 
 
 def _score_pictures(metrics: list[Any], reference: Path, distorted: Path, options: argparse.Namespace) -> Row:
@@ -128,7 +154,7 @@ def _print(rows: list[Row], metrics: list[Any], options: argparse.Namespace) -> 
     names = [metric.name for metric in metrics]
     frames = [row | frame for row in rows for frame in row.get("frames", ())] if options.frames else []
     if options.csv:
-        keys = ["reference", "distorted", *(["frame"] if frames else []), *names]
+        keys = [*(["reference"] if options.distorted else []), "distorted", *(["frame"] if frames else []), *names]
         print(csv_line(keys), *(csv_line([row[key] for key in keys]) for row in frames or rows), sep="", end="")
         return
     lines = [[row["distorted"], *(row[name] for name in names)] for row in rows]

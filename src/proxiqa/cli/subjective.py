@@ -1,6 +1,7 @@
 """Collect people's scores, scale them, and check or fit metrics against them."""
 
 import argparse
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,8 @@ from proxiqa.cli.common import (
     rates,
 )
 from proxiqa.errors import ProxiqaError, warn
-from proxiqa.io.files import check_outputs
+from proxiqa.io.files import check_outputs, write_text
+from proxiqa.metrics.fitted.recipes import NETWORKS
 from proxiqa.reports.tables import Rows, write_csv
 
 if TYPE_CHECKING:
@@ -125,18 +127,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     command = add_subcommand(commands, fit)
     _add_study_arguments(command)
-    command.add_argument("--network", choices=("deepqa", "diqam"), default="deepqa", help="default: %(default)s")
+    command.add_argument("--network", choices=NETWORKS, default="deepqa", help="default: %(default)s")
     command.add_argument("--out", required=True, type=Path, metavar="DIR", help="for the metric and its report")
-    command.add_argument("--name", help="the metric's name in results (default: the network's)")
-    for name, default, meaning in (
-        ("folds", 4, "of the cross-validation"),
-        ("steps", 1000, "for each fold and for the final network"),
-        ("batch-size", 4, "crops a step"),
-        ("crop", 256, "the side of a training crop, if the images allow"),
-        ("width", 32, "channels of the first layer; 32 is the papers' size"),
+    command.add_argument("--name", help="in results (default: the network's, with _fitted if a metric has that name)")
+    command.add_argument("--folds", type=positive, default=4, help="of the cross-validation (default: %(default)s)")
+    group = command.add_argument_group("for deepqa, diqam, radn, pieapp and biecon (default: the network's own)")
+    for name, meaning in (
+        ("steps", "for each fold and for the final network"),
+        ("batch-size", "crops a step"),
+        ("crop", "the side of a training crop, if the images allow"),
+        ("width", "channels of the first layer; the default is the paper's"),
     ):
-        command.add_argument(f"--{name}", type=positive, default=default, help=f"{meaning} (default: {default})")
-    command.add_argument("--lr", type=positive_number, default=1e-3, help="the learning rate (default: %(default)s)")
+        group.add_argument(f"--{name}", type=positive, help=meaning)
+    group.add_argument("--lr", type=positive_number, help="the learning rate")
+    group.add_argument("--bf16", action="store_true", help="train in bfloat16, which is faster where it is native")
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--device", default="cpu")
 
@@ -233,42 +237,54 @@ def correlate(options: argparse.Namespace) -> None:
 
 
 def fit(options: argparse.Namespace) -> None:
-    """Train DeepQA or DIQaM on a sheet's scores, and save it as a metric."""
+    """Fit a metric to a sheet's scores, with or without a reference, and save it."""
+    import numpy as np
+
+    from proxiqa.metrics.fitted.recipes import recipe
     from proxiqa.metrics.learned import MAX_WIDTH
+    from proxiqa.metrics.selection import built_in_metrics
     from proxiqa.reports.pages import recorded_warnings
     from proxiqa.runtime.devices import check_device
     from proxiqa.subjective.direction import lower_is_better
-    from proxiqa.subjective.fitting import Settings, Trainer, assign_folds
+    from proxiqa.subjective.feature_fitter import FeatureFitter
+    from proxiqa.subjective.fitting import assign_folds
+    from proxiqa.subjective.network_fitter import NetworkFitter, Training
     from proxiqa.subjective.report import report
     from proxiqa.subjective.study import Study
 
     if (path := options.out / "metric.safetensors").exists():
         raise ProxiqaError(f"{path} exists; choose another --out")
-    if options.width > MAX_WIDTH or options.seed < 0:
+    if (options.width or 0) > MAX_WIDTH or options.seed < 0:
         raise ProxiqaError(f"--width must be {MAX_WIDTH} or less, and --seed 0 or more")
-    check_outputs(options.out / name for name in (*_REPORT_TABLES, "folds.csv"))
+    check_outputs(options.out / name for name in (*_REPORT_TABLES, "folds.csv", "metric.json"))
     check_device(options.device)
+    name = options.name or options.network + "_fitted" * (options.network in built_in_metrics())
+    kind, defaults = recipe(options.network)
+    given = {key: value for key in Training._fields if (value := getattr(options, key))}
+    training = Training(**defaults | given) if defaults else None
+    if not training and (unused := [key.replace("_", "-") for key in given if key not in ("seed", "device")]):
+        warn(f"{options.network} is not trained by steps, so it ignores --{', --'.join(unused)}")
     with recorded_warnings() as warnings:
         study = Study(options.sheet, _layout(options))
         study.locate(options.images, options.references, options.skip_missing, options.bit_depth)
-        options.name = options.name or options.network
-        reason = "as given"
-        if options.lower_is_better is None:
-            options.lower_is_better, correlation = lower_is_better(study.stimuli)
+        lower, reason = options.lower_is_better, "as given"
+        if lower is None:
+            lower, correlation = lower_is_better(study.stimuli)
             reason = f"since their rank correlation with the squared error is {correlation:+.2f}"
-        print(f"{'lower' if options.lower_is_better else 'higher'} is better in the sheet's scores, {reason}")
-        settings = Settings(**{name: getattr(options, name) for name in Settings._fields})
-        folds = assign_folds(study.stimuli, options.folds, options.seed)
-        trainer = Trainer(study.stimuli, settings)
+        print(f"{'lower' if lower else 'higher'} is better in the sheet's scores, {reason}")
+        folds, task = assign_folds(study.stimuli, options.folds, options.seed), (study.stimuli, name, lower)
+        fitter = NetworkFitter(kind, training, *task) if training else FeatureFitter(kind, options.device, *task)
         options.out.mkdir(parents=True, exist_ok=True)  # now, so that a bad folder does not cost the whole wait
-        column, held_out = f"{options.name} (held out)", trainer.held_out_scores(folds)
-        metric = trainer.train(study.stimuli, "all stimuli")
-        metric.save(path, {**settings._asdict(), "sheet": options.sheet.name, "stimuli": len(folds)})
+        column, held_out = f"{name} (held out)", fitter.held_out_scores(folds)
+        metric = fitter.fit(np.arange(len(folds)), "all stimuli")
+        origin = {"sheet": options.sheet.name, "stimuli": len(folds)}
+        metric.save(path, options.network, (training._asdict() if training else {}) | origin)
+        if model := metric.libvmaf_model():
+            write_text(path.with_suffix(".json"), json.dumps(model, indent=2))
         rows = ([each.name, each.content, fold + 1] for each, fold in zip(study.stimuli, folds))
         write_csv(options.out / "folds.csv", ["distorted", "reference", "fold"], rows)
-        higher_is_better = {column: metric.higher_is_better}
-        print(report(options.out, study, {column: held_out}, higher_is_better, options.lower_is_better, warnings))
-    print(f"metric: {path}")
+        print(report(options.out, study, {column: held_out}, {column: metric.higher_is_better}, lower, warnings))
+    print(f"metric: {path}" + (f"\nfor libvmaf: {path.with_suffix('.json')}" if model else ""))
 
 
 def mlds(options: argparse.Namespace) -> None:

@@ -20,7 +20,7 @@ from proxiqa.runtime.plugins import source_digest
 
 
 class Metric(ABC):
-    """A full-reference metric. Subclasses implement :meth:`score`; users call the object.
+    """A quality metric. Subclasses implement :meth:`score`; users call the object.
 
     Args:
         name: the column or key under which scores are reported.
@@ -34,6 +34,8 @@ class Metric(ABC):
     differentiable = False
     #: Whether :meth:`score` is tensor operations alone, which run where the images are and never wait for the host.
     on_device = False
+    #: If not, it ignores the reference that it is given, and ``score`` takes a lone picture.
+    needs_reference = True
     #: For the axis of a figure.
     unit = ""
     #: How luma and planes that it is given as tensors are coded.

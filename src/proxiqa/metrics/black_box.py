@@ -87,6 +87,7 @@ class CommandMetric(CallableMetric):
         except re.error as error:
             raise ProxiqaError(f"the pattern of {self.name} is not a regular expression: {error}") from error
         self.timeout = timeout
+        self.needs_reference = any("{reference}" in word for word in self.command)
 
     def _run(self, reference: str, distorted: str) -> float:
         words = [word.replace("{reference}", reference).replace("{distorted}", distorted) for word in self.command]

@@ -38,6 +38,7 @@ class Blend(Metric):
         self._take(self.parts)
         self.given = self.given.but(colour)
         self.differentiable = all(part.differentiable for part in self.parts)
+        self.needs_reference = any(part.needs_reference for part in self.parts)
 
     def _take(self, parts: Iterable[Metric]) -> Self:
         self.parts = tuple(parts)

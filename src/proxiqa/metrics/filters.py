@@ -1,5 +1,6 @@
 """Filtering N×C×H×W planes, a strip of rows at a time where a large picture would not fit in memory."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -27,6 +28,12 @@ def by_strips(local: Callable[[Tensor], Tensor], planes: Tensor, margin: int, st
     """``local(planes)``, with the intermediate results of only one strip in memory."""
     parts = [local(planes[:, :, rows])[:, :, own] for rows, own in strips(planes, margin, stride)]
     return torch.cat(parts, dim=2) if len(parts) > 1 else parts[0]
+
+
+def gaussian(taps: int, sigma: float) -> list[float]:
+    """A window whose sum is 1."""
+    bell = [math.exp(-((tap - taps // 2) ** 2) / (2 * sigma**2)) for tap in range(taps)]
+    return [tap / sum(bell) for tap in bell]
 
 
 def separable(planes: Tensor, taps: Sequence[float], stride: int = 1) -> Tensor:

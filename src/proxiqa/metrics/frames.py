@@ -56,7 +56,8 @@ class Frames:
 def read_pair(reference: Path, distorted: Path, page: int | None = None, bit_depth: int | None = None) -> list[Frames]:
     """Two files in one colour space and, if either is YUV, one layout. With transparency there are two backgrounds."""
     paths = (reference, distorted)
-    pictures, planes = zip(*(_read(path, page, bit_depth) for path in paths))
+    read = {path: _read(path, page, bit_depth) for path in dict.fromkeys(paths)}
+    pictures, planes = zip(*(read[path] for path in paths))
     pixels = comparable(*pictures)
     if not any(planes) or len(pixels[0]) > 1:
         return [Frames(rgb) for rgb in pixels]

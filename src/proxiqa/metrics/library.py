@@ -1,4 +1,4 @@
-"""Metrics from pyiqa (PieAPP, NIQE, BRISQUE and many more), which is an optional extra."""
+"""Metrics from pyiqa (PieAPP and many more), which is an optional extra."""
 
 import contextlib
 import sys
@@ -25,8 +25,9 @@ class Pyiqa(Metric):
                 f"pyiqa cannot load {name}, whose weights it downloads on first use: {first_line(error)}"
             ) from error
         super().__init__(name, None, not self._network.lower_better, min_size, share)
+        self.needs_reference = self._network.metric_mode == "FR"
         self.settings = f"{options} {version('pyiqa')}"
 
     def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        images = (distorted, reference) if self._network.metric_mode == "FR" else (distorted,)
+        images = (distorted, reference) if self.needs_reference else (distorted,)
         return self._network(*(each.contiguous() for each in images))

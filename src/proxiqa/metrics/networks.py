@@ -1,7 +1,6 @@
 """Two networks that learn a metric from opinion scores. Each gives a score near [0, 1] and has its own loss."""
 
 import math
-from abc import ABC, abstractmethod
 
 import torch
 import torch.nn.functional as F
@@ -9,25 +8,8 @@ from torch import Tensor, nn
 
 from proxiqa.metrics.colour import grey
 from proxiqa.metrics.filters import by_strips
-
-
-class QualityNetwork(nn.Module, ABC):
-    """``width`` is the channel count of the first layer, which is 32 in both papers."""
-
-    min_size: int
-
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.width = width
-
-    @abstractmethod
-    def loss(self, reference: Tensor, distorted: Tensor, target: Tensor) -> Tensor: ...
-
-    def _initialise(self) -> None:
-        for layer in self.modules():
-            if isinstance(layer, nn.Conv2d) and layer.bias is not None:
-                nn.init.kaiming_normal_(layer.weight)
-                nn.init.zeros_(layer.bias)
+from proxiqa.metrics.fitted.base import QualityNetwork
+from proxiqa.metrics.fitted.patches import each_patch, patches, side_by_side
 
 
 def _convolutions(*stages: tuple[int, int, int]) -> nn.Sequential:
@@ -75,7 +57,7 @@ class DeepQA(QualityNetwork):
     def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
         return self._run(reference, distorted)[0]
 
-    def loss(self, reference: Tensor, distorted: Tensor, target: Tensor) -> Tensor:
+    def loss(self, reference: Tensor, distorted: Tensor, target: Tensor, progress: float) -> Tensor:
         score, sensitivity = self._run(reference, distorted)
         sobel = torch.outer(score.new_tensor([1, 2, 1]), score.new_tensor([1, 0, -1]))
         variation = F.conv2d(sensitivity, torch.stack([sobel, sobel.T])[:, None]).square().sum(dim=1).pow(1.5).mean()
@@ -87,7 +69,7 @@ class DIQaM(QualityNetwork):
     """The mean of ``MLP(f_x, f_y, f_x − f_y)`` over 32×32 patches, f from a VGG-like net (Bosse and others 2018)."""
 
     min_size = 32
-    _TRAINING_PATCHES, _PATCHES_AT_ONCE = 32, 512
+    _TRAINING_PATCHES = 32
 
     def __init__(self, width: int = 32) -> None:
         super().__init__(width)
@@ -103,24 +85,15 @@ class DIQaM(QualityNetwork):
         )
         self._initialise()
 
-    def _patch_scores(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        first, second = self.features((torch.cat([reference, distorted]).permute(0, 3, 1, 2) - 0.5) * 4).chunk(2)
+    def _patch_scores(self, pairs: Tensor) -> Tensor:
+        first, second = self.features(side_by_side(pairs)).chunk(2)
         return self.head(torch.cat([first, second, first - second], dim=1))[:, 0] + 0.5
 
     def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
-        side = self.min_size
-        patches = [
-            each.unfold(2, side, side).unfold(3, side, side).permute(0, 2, 3, 4, 5, 1).flatten(1, 2)
-            for each in (reference, distorted)
-        ]
-        if self.training:
-            chosen = torch.randperm(patches[0].shape[1])[: self._TRAINING_PATCHES]
-            patches = [each[:, chosen] for each in patches]
-        parts = zip(*(each.flatten(0, 1).split(self._PATCHES_AT_ONCE) for each in patches))
-        return torch.cat([self._patch_scores(*part) for part in parts]).view(len(reference), -1).mean(dim=1)
+        count = self._TRAINING_PATCHES if self.training else None
+        return each_patch(self._patch_scores, patches(torch.cat([reference, distorted], 1), self.min_size, count)).mean(
+            1
+        )
 
-    def loss(self, reference: Tensor, distorted: Tensor, target: Tensor) -> Tensor:
+    def loss(self, reference: Tensor, distorted: Tensor, target: Tensor, progress: float) -> Tensor:
         return F.l1_loss(self(reference, distorted), target)
-
-
-NETWORKS: dict[str, type[QualityNetwork]] = {"deepqa": DeepQA, "diqam": DIQaM}

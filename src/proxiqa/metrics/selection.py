@@ -18,7 +18,7 @@ from proxiqa.metrics.base import Metric
 from proxiqa.metrics.foreign import foreign_metric
 from proxiqa.metrics.forms import check_same_size
 from proxiqa.metrics.frames import Frames
-from proxiqa.metrics.learned import LearnedMetric
+from proxiqa.metrics.learned import load_fitted
 from proxiqa.metrics.libvmaf import LibvmafMetric, run_libvmaf
 from proxiqa.metrics.planar import Colour
 from proxiqa.metrics.vmaf import VmafFile
@@ -49,7 +49,7 @@ def load_metric(name: MetricLike) -> Metric:
     if name.lower().endswith(".json"):
         return VmafFile(name)
     if name.lower().endswith(".safetensors"):
-        return LearnedMetric.load(Path(name))
+        return load_fitted(Path(name))
     known = built_in_metrics()
     if name not in known and not name.lower().endswith((".yaml", ".yml")):
         raise ProxiqaError(

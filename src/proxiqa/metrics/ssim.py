@@ -4,19 +4,17 @@ Wang, Bovik, Sheikh and Simoncelli 2004; Wang, Simoncelli and Bovik 2003.
 """
 
 import copy
-import math
 
 import torch
 from torch import Tensor
 
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.colour import Planes
-from proxiqa.metrics.filters import by_strips, decimate, separable
+from proxiqa.metrics.filters import by_strips, decimate, gaussian, separable
 from proxiqa.metrics.planar import Colour, PlaneMetric
 
 _WINDOW = 11
-_BELL = [math.exp(-((tap - _WINDOW // 2) ** 2) / (2 * 1.5**2)) for tap in range(_WINDOW)]
-_GAUSSIAN = [tap / sum(_BELL) for tap in _BELL]
+_GAUSSIAN = gaussian(_WINDOW, 1.5)
 # The low-pass of the 9/7 biorthogonal wavelet, and the β of the five scales.
 _WAVELET = (0.026727, -0.016828, -0.078201, 0.266846, 0.602914, 0.266846, -0.078201, -0.016828, 0.026727)
 _EXPONENTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
@@ -38,6 +36,11 @@ def _similarities(pair: Tensor) -> Tensor:
     luminance = (2 * mu_x * mu_y + _C1) / (mu_x * mu_x + mu_y * mu_y + _C1)
     contrast = (2 * sigmas + _C2) / (var_x + var_y + _C2)
     return torch.stack([luminance, contrast, (covariance + _C2 / 2) / (sigmas + _C2 / 2)], dim=1)
+
+
+def ssim_maps(pair: Tensor) -> Tensor:
+    """The maps l, c and s, for N×2×H×W luma in 8-bit units at its full size."""
+    return by_strips(_similarities, pair - _MID_GREY, _WINDOW)
 
 
 def shrink_factor(short_side: int) -> int:

@@ -8,6 +8,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.util import find_spec
+from itertools import compress
 from pathlib import Path
 
 import torch
@@ -60,6 +61,23 @@ def _from_package(package: str, file: str) -> dict[str, Tensor]:
     return read_pickled_tensors(Path(spec.origin).parent / file)
 
 
+def _max_pool(maps: Tensor) -> Tensor:
+    return F.max_pool2d(maps, 2)
+
+
+def vgg16_layers(
+    images: Tensor, weights: str | None = None, pool: Callable[[Tensor], Tensor] = _max_pool
+) -> Iterator[Tensor]:
+    """The maps after each of the 13 convolutions and its ReLU, for N×3×H×W RGB in [0, 1]."""
+    maps = (images - table(_MEAN, images)[:, None, None]) / table(_DEVIATION, images)[:, None, None]
+    maps = maps.contiguous(memory_format=torch.channels_last)
+    for number, stage in enumerate(_vgg16_on(weights, images.dtype, images.device)):
+        maps = pool(maps) if number else maps
+        for weight, bias in stage:
+            maps = F.conv2d(maps, weight, bias, padding=1).relu_()
+            yield maps
+
+
 class _VggMetric(Metric):
     """``weights`` is a file with torchvision's VGG16, in place of the one from the Hugging Face hub."""
 
@@ -75,13 +93,8 @@ class _VggMetric(Metric):
         return "RGB, 8 bits, by VGG16 at full size"
 
     def _stages(self, images: Tensor, pool: Callable[[Tensor], Tensor]) -> Iterator[Tensor]:
-        maps = (images - table(_MEAN, images)[:, None, None]) / table(_DEVIATION, images)[:, None, None]
-        maps = maps.contiguous(memory_format=torch.channels_last)
-        for number, stage in enumerate(_vgg16_on(self._weights, images.dtype, images.device)):
-            maps = pool(maps) if number else maps
-            for weight, bias in stage:
-                maps = F.conv2d(maps, weight, bias, padding=1).relu_()
-            yield maps
+        ends = (number == stage[-1] for stage in _STAGES for number in stage)
+        return compress(vgg16_layers(images, self._weights, pool), ends)
 
     def _means(
         self, pair: tuple[Tensor, Tensor], pool: Callable[[Tensor], Tensor], local: Callable[[Tensor, Tensor], Tensor]
@@ -109,7 +122,7 @@ class Lpips(_VggMetric):
         def differences(x: Tensor, y: Tensor) -> Tensor:
             return (F.normalize(x, eps=1e-10) - F.normalize(y, eps=1e-10)).square().sum(dim=(2, 3))
 
-        means = self._means((reference, distorted), lambda maps: F.max_pool2d(maps, 2), differences)
+        means = self._means((reference, distorted), _max_pool, differences)
         return means @ send(self._head, means.device).to(means.dtype)
 
 
@@ -133,14 +146,17 @@ class Dists(_VggMetric):
     def __init__(self, weights: str | None = None, share: float = 0.6) -> None:
         head = _from_package("DISTS_pytorch", "weights.pt")
         super().__init__("dists", 2, weights, share)
-        self._head = torch.stack([head[name].detach().flatten() for name in ("alpha", "beta")])
-        self._head /= self._head.sum()
+        #: α, then β.
+        self.weights = torch.cat([head[name].detach().flatten() for name in ("alpha", "beta")])
+        self.weights /= self.weights.sum()
 
     def score(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        terms = self.terms(reference, distorted)
+        return (terms @ send(self.weights, terms.device).to(terms.dtype)).clamp(min=0).to(reference)
+
+    def terms(self, reference: Tensor, distorted: Tensor) -> Tensor:
+        """N×2950: each channel's 1 − l, then its 1 − s. They are exactly 0 for an identical pair."""
         of_pixels = _moments(reference, distorted) / reference[0, 0].numel()
         mu_x, mu_y, energy, error = torch.cat([of_pixels, self._means((reference, distorted), _l2_pool, _moments)], -1)
         shift, level = (mu_x - mu_y).square(), mu_x.square() + mu_y.square()
-        # These are 1 − l and 1 − s, which are exactly 0 for an identical pair.
-        texture, structure = shift / (level + 1e-6), (error - shift) / ((energy - level).clamp(min=0) + 1e-6)
-        alpha, beta = send(self._head, texture.device).to(texture.dtype)
-        return (texture @ alpha + structure @ beta).clamp(min=0).to(reference)
+        return torch.cat([shift / (level + 1e-6), (error - shift) / ((energy - level).clamp(min=0) + 1e-6)], dim=1)

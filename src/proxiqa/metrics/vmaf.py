@@ -5,6 +5,7 @@ import json
 from functools import cached_property
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -58,30 +59,36 @@ class VmafVariant(LibvmafMetric):
         self.model = f"version={version}" + (":enable_transform=true" if transform else "")
 
 
-class VmafFile(LibvmafMetric):
-    """A model in libvmaf's JSON format, which is named after its file."""
+class VmafModel(LibvmafMetric):
+    """A model in libvmaf's JSON format. Under a key ``proxiqa`` it may state its ``name`` and ``higher_is_better``."""
 
-    def __init__(self, path: str, share: float = 0.25, colour: Colour = None) -> None:
-        try:
-            with Path(path).expanduser().open("rb") as file:
-                whole = json.loads(file.read(_MOST_MODEL_BYTES))
-            model = whole["model_dict"]
-            self._sees_banding = any("cambi" in feature.lower() for feature in model["feature_names"])
-        except OSError as error:
-            raise ProxiqaError(f"cannot read the model {path}: {error.strerror}") from error
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-            raise ProxiqaError(
-                f"{path} is not a single model of libvmaf, with feature_names in a model_dict"
-            ) from error
+    def __init__(self, whole: dict[str, Any], name: str, share: float = 0.25, colour: Colour = None) -> None:
+        model, own = whole["model_dict"], whole.get("proxiqa", {})
+        self._sees_banding = any("cambi" in feature.lower() for feature in model["feature_names"])
         self.least_chroma = _V1_SIDES[1] * any("speed" in feature.lower() for feature in model["feature_names"])
-        least = max(self.least_chroma, _MIN_SIZE)
-        super().__init__(Path(path).stem, model.get("score_clip"), min_size=least, share=share, colour=colour)
+        least, rising = max(self.least_chroma, _MIN_SIZE), own.get("higher_is_better", True)
+        super().__init__(own.get("name", name), model.get("score_clip"), rising, least, share, colour=colour)
         self.file = json.dumps(whole).encode()
         self.key = f"model_{hashlib.sha256(self.file + self.name.encode(errors='replace')).hexdigest()[:16]}"
         self.model = f"path={self.key}.json"
 
     def check_size(self, width: int, height: int) -> None:
         (_check_banding_size if self._sees_banding else Metric.check_size)(self, width, height)
+
+
+class VmafFile(VmafModel):
+    """One that is read from a file, and named after it."""
+
+    def __init__(self, path: str, share: float = 0.25, colour: Colour = None) -> None:
+        try:
+            with Path(path).expanduser().open("rb") as file:
+                super().__init__(json.loads(file.read(_MOST_MODEL_BYTES)), Path(path).stem, share, colour)
+        except OSError as error:
+            raise ProxiqaError(f"cannot read the model {path}: {error.strerror}") from error
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            raise ProxiqaError(
+                f"{path} is not a single model of libvmaf, with feature_names in a model_dict"
+            ) from error
 
 
 class VmafV1(LibvmafMetric):

@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 
 class Arrays(nn.Module):
@@ -13,6 +13,9 @@ class Arrays(nn.Module):
         super().__init__()
         for name in names:
             self.register_buffer(name, torch.empty(0))
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.get_buffer(name)
 
     def store(self, **arrays: Any) -> None:
         for name, array in arrays.items():

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from proxiqa.errors import needs_extra
 from proxiqa.metrics.fitted.arrays import Arrays
+from proxiqa.metrics.fitted.base import Examples, FeatureModel
 
-_COSTS, _GAMMAS = (0.25, 2, 16, 128), (1 / 16, 1 / 4, 1, 4)  # γ is these over the count of features
+_COSTS, _GAMMAS = (0.25, 2, 16, 128), (0.25, 1, 4, 16)  # γ is these over the count of features
 _FOLDS, _MOST_SEARCHED = 4, 1500
+LEAST_IN_CLASS = _FOLDS
 
 
 class Svm(Arrays):
@@ -51,6 +53,42 @@ class Svm(Arrays):
     def fit(self, features: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> None:
         """One regressor, for targets in [0, 1]."""
         self.adopt([fit_svr(self.rescale(features), targets, groups)])
+
+    def fit_classes(self, features: np.ndarray, classes: Sequence[np.ndarray]) -> None:
+        """For each mask of N, a machine that gives its log odds against the rest, by Platt's scaling (1999)."""
+        with needs_extra("fitting an SVM"):
+            from sklearn.linear_model import LogisticRegression
+            from sklearn.model_selection import cross_val_predict
+            from sklearn.svm import SVC
+
+        inputs = self.rescale(features)
+        if len(classes) == 1:
+            self.store(vectors=inputs[:1], weights=[[0]], gamma=[0], bias=[0])
+            return
+        machines, lines = [SVC(C=_COSTS[-1], gamma=1 / inputs.shape[1]).fit(inputs, own) for own in classes], []
+        for machine, own in zip(machines, classes):
+            margins = cross_val_predict(machine, inputs, own, cv=_FOLDS, method="decision_function")
+            platt = LogisticRegression().fit(margins[:, None], own)
+            lines.append((platt.coef_.item(), platt.intercept_.item()))
+        self.adopt(machines)
+        slopes, intercepts = self.bias.new_tensor(lines).T
+        self.store(weights=slopes * self.weights, bias=slopes * self.bias + intercepts)
+
+
+class SvrModel(FeatureModel):
+    """One SVR on a subclass's features."""
+
+    libraries = ("sklearn",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.svr = Svm()
+
+    def fit(self, examples: Examples) -> None:
+        self.svr.fit(examples.features, examples.targets, examples.groups)
+
+    def predict(self, features: Tensor) -> Tensor:
+        return self.svr(features)[:, 0]
 
 
 def fit_svr(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> Any:

@@ -1,0 +1,2 @@
+# BLIINDS-II.
+_target_: proxiqa.metrics.fitted.bliinds2.Bliinds2

@@ -1,0 +1,2 @@
+# BRISQUE's features with a new SVR.
+_target_: proxiqa.metrics.fitted.brisque.Brisque

@@ -1,0 +1,7 @@
+# DeepQA; the width is the paper's.
+_target_: proxiqa.metrics.networks.DeepQA
+width: 32
+steps: 1000
+batch_size: 4
+crop: 256
+lr: 0.001

@@ -1,0 +1,2 @@
+# DISTS with new weights.
+_target_: proxiqa.metrics.fitted.dists.RefittedDists
