@@ -1,6 +1,7 @@
 """The contract between a codec network and the code that trains it and writes its files."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -41,6 +42,8 @@ class Codec(nn.Module, ABC):
     halo = 32
     #: The λ at quality 0 and at quality 100, if one model serves all rates.
     lmbda_range: tuple[float, float] | None = None
+    #: Whether quality 100 gives back every pixel exactly.
+    lossless = False
     #: Whether every machine derives the same probabilities.
     portable = True
     #: The layout of weights and images in training.
@@ -81,6 +84,18 @@ class Codec(nn.Module, ABC):
     @abstractmethod
     def read(self, height: int, width: int, quality: float, reader: SymbolReader) -> Tensor:
         """Decode a latent of ``height`` × ``width`` positions."""
+
+    def write_fit(self, sample: Callable[[], Tensor], pixels: int, quality: float, writer: SymbolWriter) -> "Codec":
+        """The codec for one picture of so many pixels. One that adapts to a ``sample`` of crops writes how it did."""
+        return self
+
+    def read_fit(self, reader: SymbolReader) -> "Codec":
+        """The codec that :meth:`write_fit` returned."""
+        return self
+
+    def take_over(self, trained: "Codec") -> bool:
+        """Start from the weights of a codec with another ``spec`` and return True, if they are of use."""
+        return False
 
     def compile_for_cpu(self) -> bool:
         """Compile only some parts and return True, if on a CPU the whole step is not worth it."""

@@ -14,13 +14,22 @@ _FILL_LEVELS = 4  # visible colours spread 2⁴ pixels, about a transform's bloc
 
 def split(picture: Picture) -> tuple[np.ndarray, SideInformation]:
     """The H×W×3 uint8 pixels to code, in the picture's own colour space, and what is kept losslessly beside them."""
-    rgb, alpha = picture.rgb_in(picture.profile), b""
-    if picture.alpha is not None:
-        alpha = np.diff(picture.alpha, axis=0, prepend=np.uint8(0)).tobytes()
-        if not picture.alpha.all():
-            rgb = np.asarray(_fill(Image.fromarray(np.dstack([rgb, picture.alpha])), _FILL_LEVELS))
+    rgb = picture.rgb_in(picture.profile)
+    if picture.alpha is not None and not picture.alpha.all():
+        rgb = np.asarray(_fill(Image.fromarray(np.dstack([rgb, picture.alpha])), _FILL_LEVELS))
+    return rgb, _side_information(picture, rgb)
+
+
+def split_exactly(picture: Picture) -> tuple[np.ndarray, SideInformation]:
+    """:func:`split` for a lossless file, which keeps even the colours under fully transparent pixels."""
+    rgb = picture.rgb_in(picture.profile)
+    return rgb, _side_information(picture, rgb)
+
+
+def _side_information(picture: Picture, rgb: np.ndarray) -> SideInformation:
+    alpha = b"" if picture.alpha is None else np.diff(picture.alpha, axis=0, prepend=np.uint8(0)).tobytes()
     neutral = all(np.array_equal(rgb[..., 0], rgb[..., channel]) for channel in (1, 2))
-    return rgb, SideInformation.of(alpha, picture.profile, picture.metadata, neutral=neutral, grey=picture.grey)
+    return SideInformation.of(alpha, picture.profile, picture.metadata, neutral=neutral, grey=picture.grey)
 
 
 def join(rgb: np.ndarray, side: SideInformation) -> Picture:

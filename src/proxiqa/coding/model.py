@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -87,11 +87,13 @@ class Model:
         A variable-rate model takes one of: ``quality`` from 0 to 100; ``bpp``, which the file stays just under; or
         ``target``, a metric and the score that the file must reach. ``strip`` leaves out EXIF and XMP. ``page`` names
         one of several pages or frames, from 1. ``bit_depth`` says how many bits of a 16-bit picture are in use.
+        Quality 100 of a ``lifting`` model is lossless.
         """
         self.check_request(quality, bpp, target)
         picture = as_picture(image, page=page, bit_depth=bit_depth)
-        rgb, side = channels.split(replace(picture, metadata=Metadata()) if strip else picture)
-        code, (height, width) = partial(self._code, rgb, side), rgb.shape[:2]
+        kept = replace(picture, metadata=Metadata()) if strip else picture
+        split = cache(lambda lossless: (channels.split_exactly if lossless else channels.split)(kept))
+        code, (height, width) = partial(self._code, split), picture.samples.shape[:2]
         if bpp is not None:
             data = rate_control.under_rate(lambda quality: code(quality).data, bpp, width * height)
         elif target is not None:
@@ -130,27 +132,30 @@ class Model:
         size = tiling.latent_size(self.codec, header.width, header.height)
         try:
             with self._coding():
-                latent = tiling.read(self.codec, size, header.quality, reader)
+                codec = self.codec.read_fit(reader)
+                latent = tiling.read(codec, size, header.quality, reader)
             if reader.checksum != container.symbol_checksum:
                 raise MismatchError
         except MismatchError:
             cause = "" if self.codec.portable else ", or was made on a machine whose arithmetic differs from this one's"
             raise ProxiqaError(f"the decoded symbols do not match their checksum: the file is damaged{cause}") from None
-        return self._picture(latent, header, container.side)
+        return self._picture(codec, latent, header, container.side)
 
-    def _code(self, rgb: np.ndarray, side: SideInformation, quality: float) -> _Coded:
+    def _code(self, split: Callable[[bool], tuple[np.ndarray, SideInformation]], quality: float) -> _Coded:
         quality = round(quality * QUALITY_STEPS) / QUALITY_STEPS  # as the decoder will read it
+        rgb, side = split(self.codec.lossless and quality == 100)
         header = Header(rgb.shape[1], rgb.shape[0], quality, self.fingerprint)
         writer = SymbolWriter(header.pack())
         with self._coding():
-            latent = tiling.analyse(self.codec, rgb, quality)
-            tiling.write(self.codec, latent, quality, writer)
+            codec = self.codec.write_fit(partial(tiling.sample, rgb), header.width * header.height, quality, writer)
+            latent = tiling.analyse(codec, rgb, quality)
+            tiling.write(codec, latent, quality, writer)
         data = Container(header, writer.checksum, side, writer.finish()).pack()
-        return _Coded(data, partial(self._picture, latent, header, side))
+        return _Coded(data, partial(self._picture, codec, latent, header, side))
 
-    def _picture(self, latent: torch.Tensor, header: Header, side: SideInformation) -> Picture:
+    def _picture(self, codec: Codec, latent: torch.Tensor, header: Header, side: SideInformation) -> Picture:
         with self._coding():
-            rgb = tiling.synthesise(self.codec, latent, header.quality, header.width, header.height)
+            rgb = tiling.synthesise(codec, latent, header.quality, header.width, header.height)
         return channels.join(rgb, side)
 
 

@@ -32,8 +32,8 @@ class Family(NamedTuple):
 
 
 BUILT_IN = {
-    **{name: Family(name, variable_rate=True, portable=True) for name in ("lite", "standard")},
-    **dict.fromkeys(("bls", "bmshj"), Family("compressai", variable_rate=False, portable=True)),
+    **{name: Family(name, variable_rate=True, portable=True) for name in ("lite", "standard", "lifting")},
+    **dict.fromkeys(("bls", "bmshj", "cheng2020-gmm"), Family("compressai", variable_rate=False, portable=True)),
     **dict.fromkeys(("compressai", "compressai-whole"), Family("compressai", variable_rate=False, portable=False)),
 }
 _MAX_ARGUMENT = 1024  # keeps a file from asking for a network that fills the memory

@@ -5,6 +5,7 @@ The latent is entropy-coded in sections that do not refer to each other.
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from proxiqa.io.images import to_pixels, to_tensor
 
 TILE = 768  # pixels; a matter of memory only
 SECTION = 2048  # pixels; part of the file format
+_SAMPLE = 256  # pixels
 
 Window = tuple[slice, slice]
 
@@ -51,6 +53,17 @@ def _paste(whole: Tensor | None, size: tuple[int, ...], window: Window, part: Te
         whole = torch.empty(1, part.shape[1], *size, memory_format=torch.channels_last)
     whole[:, :, *window] = part
     return whole
+
+
+def sample(rgb: np.ndarray) -> Tensor:
+    """N×3×h×w crops that stand for a picture: all of it, or of a large one 4×4 that are evenly spread."""
+    spans = [
+        [slice(None)]
+        if length <= 4 * _SAMPLE
+        else [slice(start, start + _SAMPLE) for start in range(0, length - _SAMPLE + 1, (length - _SAMPLE) // 3)]
+        for length in rgb.shape[:2]
+    ]
+    return to_tensor(np.stack([rgb[window] for window in product(*spans)]))
 
 
 def analyse(codec: Codec, rgb: np.ndarray, quality: float) -> Tensor:

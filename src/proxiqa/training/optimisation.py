@@ -32,12 +32,16 @@ class Recipe:
 _RECIPES = {
     "lite": Recipe("soap", 4e-3, 1e-3, 2e-5, warmup=30, slow=("transform.", "inverse."), slow_pace=0.15),
     "standard": Recipe("soap", 3e-3, 5e-4, 5e-6, warmup=30, slow=("fine.", "coarse."), slow_pace=0.5),
+    "lifting": Recipe("soap", 1e-2, 2e-3, 1e-4, warmup=20, slow=("wavelets.",), slow_pace=0.3),
 }
 _TRANSFORM_START = Recipe("soap", 3e-2, 5e-3, 5e-3, warmup=20, slow=("network.g_", "network.h_"), slow_pace=0.05)
+_DEEP_TRANSFORM_START = Recipe("soap", 4e-3, 2e-3, 2e-3, warmup=20, slow=("network.g_",), slow_pace=0.05)
 
 
 def _recipe_for(codec: Codec) -> Recipe:
-    return _TRANSFORM_START if codec.start == "transform" else _RECIPES.get(codec.architecture, Recipe())
+    if codec.start == "transform":
+        return _DEEP_TRANSFORM_START if codec.architecture == "cheng2020-gmm" else _TRANSFORM_START
+    return _RECIPES.get(codec.architecture, Recipe())
 
 
 def with_recipe(settings: OptimizerSettings, codec: Codec, fresh: bool, goes_on: bool) -> OptimizerSettings:

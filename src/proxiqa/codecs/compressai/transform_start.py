@@ -1,12 +1,13 @@
-"""Weights that make Ballé's networks a linear transform codec, from which training has little way left to go."""
+"""Weights that make Ballé's and Cheng's networks a linear transform codec, which training only has to refine."""
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from compressai.layers import GDN
+from compressai.layers import GDN, AttentionBlock
 from torch import Tensor, nn
 
 from proxiqa.codecs.layers import OPPONENT
@@ -14,6 +15,8 @@ from proxiqa.codecs.layers import OPPONENT
 _GREY = 0.45
 _LEAST_DEVIATION = 0.02  # weaker channels are scaled like this one
 _FIRST_GAMMA = 1e-4
+_QUIET = 1e-3  # of its random weights, for a residual branch
+_SHUT = -6.0  # the logit of an attention block's gate
 _SIZE_GAIN = 2.0  # steps of the hyper-latent for a band of the usual size
 
 
@@ -82,6 +85,43 @@ def start_transforms(analysis: nn.Sequential, synthesis: nn.Sequential, images: 
     for layer in (*analysis, *synthesis):
         if isinstance(layer, GDN):
             layer.gamma.copy_(layer.gamma_reparam.init(_FIRST_GAMMA * torch.eye(len(layer.gamma))))
+
+
+@torch.no_grad()
+def start_residual_transforms(analysis: Any, synthesis: Any, images: Tensor, step: float) -> None:
+    """The same for Cheng's residual blocks, whose other branches start almost silent.
+
+    No linear path of the analysis sees every pixel. So a strided block uses half of its channels, and gets a value
+    through its leaky ReLU f as (f(x) − f(−x)) / 1.01. The synthesis has such a path, in its sub-pixel shortcuts.
+    """
+    for block in (*analysis, *synthesis):
+        if isinstance(block, AttentionBlock):
+            block.conv_b[-1].weight.mul_(_QUIET)
+            block.conv_b[-1].bias.fill_(_SHUT)
+    analysis, synthesis = ([b for b in each if not isinstance(b, AttentionBlock)] for each in (analysis, synthesis))
+    half = analysis[-1].out_channels // 2
+    widths = list(pairwise([3, half, half, half, 2 * half]))
+    downs = nn.Sequential(*(nn.Conv2d(inputs, outputs, 3, 2) for inputs, outputs in widths)).to(images)
+    ups = nn.Sequential(*(nn.ConvTranspose2d(outputs, inputs, 3, 2) for inputs, outputs in widths[::-1])).to(images)
+    start_transforms(downs, ups, images, step)
+    for block in (*analysis[:-1], *synthesis[:-1]):
+        for name in ("conv2", "conv", "skip"):
+            if layer := getattr(block, name, None):
+                layer.weight.mul_(_QUIET)
+                layer.bias.zero_()
+        if gdn := getattr(block, "gdn", None):
+            gdn.gamma.copy_(gdn.gamma_reparam.init(_FIRST_GAMMA * torch.eye(len(gdn.gamma))))
+    for block, down in zip(analysis[::2], _convolutions(downs)):
+        weight, bias, layer = down.weight, down.bias, getattr(block, "conv1", block)
+        if layer is not block:
+            weight, bias = torch.cat([weight, -weight]), torch.cat([bias, -bias])
+            block.conv2.weight[:half, : 2 * half, 1, 1] += torch.kron(torch.tensor([[1, -1]]), torch.eye(half)) / 1.01
+        layer.weight.zero_()[: len(weight), : weight.shape[1]] = weight
+        layer.bias.zero_()[: len(bias)] = bias
+    for block, up in zip(synthesis[1::2], _convolutions(ups)):
+        layer, weight = getattr(block, "upsample", block)[0], up.weight[:, :, 1:, 1:].flatten(1).T
+        layer.weight.zero_()[: len(weight), : weight.shape[1], 1, 1] = weight
+        layer.bias.zero_()[: len(weight)] = up.bias.repeat_interleave(4)
 
 
 @torch.no_grad()

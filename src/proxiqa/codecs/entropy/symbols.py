@@ -17,6 +17,7 @@ _MARGIN = 32  # symbols on either side that are too rare to matter, yet spared t
 _MAX_TABLES = 2**15 - 1
 
 _uniform = constriction.stream.model.Uniform
+_ANY_TABLE = constriction.stream.model.Categorical(perfect=False)
 
 
 class MismatchError(ProxiqaError):
@@ -131,6 +132,14 @@ class SymbolWriter(_Checked):
             if escaping and outside[run].any():
                 self.write_uniform(values[run][outside[run]] + 2**15, 16)
 
+    def write_each(self, symbols: np.ndarray, offsets: np.ndarray, frequencies: np.ndarray) -> None:
+        """Code n symbols, each with a table of its own: a row of ``frequencies``, from its offset up to the escape."""
+        self.note(symbols)
+        codes, escape = symbols - offsets, frequencies.shape[1] - 1
+        outside = (codes < 0) | (codes >= escape)
+        self._coder.encode(np.where(outside, escape, codes).astype(np.int32), _ANY_TABLE, frequencies - 1.0)
+        self.write_uniform(symbols[outside] + 2**15, 16)
+
     def write_uniform(self, values: Iterable[int], bits: int) -> None:
         self._coder.encode(np.asarray(values, dtype=np.int32), _uniform(2**bits))
 
@@ -160,6 +169,13 @@ class SymbolReader(_Checked):
         self.note(values)
         return torch.from_numpy(values).view(indexes.shape)
 
+    def read_each(self, offsets: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        codes = self._decode(_ANY_TABLE, frequencies - 1.0)
+        symbols, outside = codes + offsets, codes == frequencies.shape[1] - 1
+        symbols[outside] = self.read_uniform(int(outside.sum()), 16) - 2**15
+        self.note(symbols)
+        return symbols
+
     def read_uniform(self, count: int, bits: int) -> np.ndarray:
         return self._decode(_uniform(2**bits), count)
 
@@ -167,8 +183,8 @@ class SymbolReader(_Checked):
         if self.read_uniform(1, 16)[0] != self.checksum & 0xFFFF:
             raise MismatchError
 
-    def _decode(self, model: Any, count: int) -> np.ndarray:
+    def _decode(self, model: Any, count_or_tables: int | np.ndarray) -> np.ndarray:
         try:
-            return self._coder.decode(model, count)
+            return self._coder.decode(model, count_or_tables)
         except AssertionError:  # how constriction reports bytes that no encoder could have written
             raise MismatchError from None

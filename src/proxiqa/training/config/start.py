@@ -55,12 +55,13 @@ def starting_codec(settings: Settings, typed: frozenset[str]) -> Start:
     if init.startswith(PREFIX):
         zoo = find_pretrained(init)
         section, trained = Section(**zoo.codec), _build(Section(**zoo.codec))
-        _check_asked(codec, trained, settings, typed)
         _load_weights(trained, zoo.weights)
+        if (trained := _as_asked(codec, trained, settings, typed)) is codec:
+            section = settings.codec
         trained_for = TrainedFor(Section(**zoo.metric), Weighting(lmbda=zoo.lmbda), trusted=True)
         return _trained(trained, asked_start, settings.but(codec=section), trained_for)
     trained, info = read_model(path := find_model(init))
-    _check_asked(codec, trained, settings, typed)
+    trained = _as_asked(codec, trained, settings, typed)
     if trained.spec != codec.spec:
         target = f"{type(trained).__module__}.{type(trained).__qualname__}"
         settings = settings.but(codec=Section(**{"_target_": target, **info.spec["arguments"]}))
@@ -86,13 +87,17 @@ def _trained_for(init: str, model: Path, record: Mapping[str, Any]) -> TrainedFo
         raise ProxiqaError(f"{model} is damaged: its record of training holds {error.errors()[0]['input']}") from error
 
 
-def _check_asked(configured: Codec, trained: Codec, settings: Settings, typed: frozenset[str]) -> None:
+def _as_asked(configured: Codec, trained: Codec, settings: Settings, typed: frozenset[str]) -> Codec:
+    """The trained codec, or a variant of it that was asked for and has taken over its weights."""
     asked = {key.partition(".")[2] for key in typed if key.partition(".")[0] == "codec"}
     if asked and (
         configured.architecture != trained.architecture
         or any(configured.arguments.get(key) != trained.arguments.get(key) for key in asked | {"name"})
     ):
+        if configured.take_over(trained):
+            return configured
         raise ProxiqaError(f"init={settings.init} holds {trained.spec}, which is not the codec that was asked for")
+    return trained
 
 
 def _trained(codec: Codec, began: str | None, settings: Settings, trained_for: TrainedFor | None = None) -> Start:

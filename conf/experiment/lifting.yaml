@@ -1,0 +1,21 @@
+# @package _global_
+# The lifting codec of docs/codecs.md: ten minutes on one CPU core.
+defaults:
+  - override /codec: lifting
+  - override /metric: mse
+  - override /data: open
+
+steps: 700
+balance: 0.7
+optimizer:
+  decay_share: 0.7
+data:
+  batch_size: 6
+  crop: 96
+  zoom: [1]
+  val_images: 1
+trainer:
+  precision: bf16-mixed
+log_every: 20
+val_every: 700
+report: false

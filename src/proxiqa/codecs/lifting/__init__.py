@@ -1,0 +1,5 @@
+"""The ``lifting`` architecture."""
+
+from proxiqa.codecs.lifting.network import Lifting
+
+__all__ = ["Lifting"]
