@@ -5,7 +5,7 @@ set -euo pipefail
 
 out=lightning_logs/sensitivity
 [ -f $out/tubes/tubes.csv ] || proxiqa sensitivity tubes "$1" --count 4 --out $out/tubes
-[ -f $out/fitted/results.csv ] || proxiqa sensitivity fit $out/tubes --label vmaf --out $out/fitted
+[ -f $out/fitted/results.csv ] || proxiqa sensitivity fit $out/tubes --label vmaf --metric none --out $out/fitted
 
 declare -A weights=([xpsnr]=xpsnr [exp]=$out/fitted/exp.safetensors)
 for name in "${!weights[@]}"; do
