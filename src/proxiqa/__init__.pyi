@@ -12,5 +12,6 @@ from .metrics.running import MeanScore as MeanScore
 from .metrics.selection import load_metric as load_metric
 from .proxies.loss import ProxyLoss as ProxyLoss
 from .proxies.networks import Proxy as Proxy
+from .tuning.tuner import Tuner as Tuner
 
 __version__: str

@@ -85,14 +85,14 @@ def add_codec_arguments(parser: argparse.ArgumentParser) -> None:
     add_device_argument(parser)
 
 
-def _names_folder(text: str | Path) -> bool:
+def names_folder(text: str | Path) -> bool:
     """Whether an output is a folder: it is one already, or it was typed as ``newdir/``."""
     return Path(text).is_dir() or str(text).endswith(("/", os.sep, "/."))
 
 
 def output_file(usual_name: str) -> Callable[[str], Path]:
     """The type of an argument for one output file, which is called ``usual_name`` if a folder is given."""
-    return lambda text: Path(text, usual_name) if _names_folder(text) else Path(text)
+    return lambda text: Path(text, usual_name) if names_folder(text) else Path(text)
 
 
 def add_conversion_arguments(parser: argparse.ArgumentParser, source: str, destination: str) -> None:
@@ -108,7 +108,7 @@ def conversions(source: Path, output: str | Path, is_input: Callable[[Path], boo
     if not source.exists():
         raise ProxiqaError(f"there is no file or folder {source}")
     if not source.is_dir():
-        return {source: destination / (source.stem + suffix) if _names_folder(output) else destination}
+        return {source: destination / (source.stem + suffix) if names_folder(output) else destination}
     if destination.exists() and not destination.is_dir():
         raise ProxiqaError(f"{source} is a folder, so {destination} must be one too")
     wanted = {name: is_input(source / name) for name in walk(source, frozenset({""}))}

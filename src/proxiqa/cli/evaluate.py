@@ -19,6 +19,13 @@ _DEFAULT_METRICS = "psnr,psnr_yuv,ssim,msssim,vif,vmaf,vmaf_neg,vmaf_v1,ssimulac
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="FOLDER", type=Path, help="the test images")
     add_codec_arguments(parser)
+    parser.add_argument(
+        "--tuned",
+        action="append",
+        default=[],
+        metavar="[NAME=]FORMAT[,KEY=VALUE...]",
+        help="jpeg, avif or heic as `compress` tunes it, with metric, sensitivity, effort or qualities=a/b/c",
+    )
     add_bit_depth_argument(parser)
     parser.add_argument(
         "--baseline",
@@ -60,7 +67,7 @@ def run(options: argparse.Namespace) -> int:
     published = [read_curve(argument, [metric.name for metric in metrics]) for argument in options.curve]
     evaluation = evaluate(
         images,
-        load_coders(options.model, options.anchor, options.device),
+        load_coders(options.model, options.anchor, options.device, options.tuned),
         metrics,
         options.out,
         Cache(options.cache),

@@ -1,7 +1,9 @@
 """Searching a variable-rate model's qualities for a file size or for a score."""
 
 import math
+import os
 from collections.abc import Callable
+from pathlib import Path
 
 from proxiqa.coding.container import QUALITY_STEPS
 from proxiqa.errors import ProxiqaError, warn
@@ -12,6 +14,25 @@ _PROMISED = 0.98  # of the rate that was asked for; a smaller file gets a warnin
 _GOOD_ENOUGH = 0.995  # of that rate, at which the search stops
 _MARGIN = 0.05  # of the bracket: staying off its ends bounds the number of trials
 _NEIGHBOURS, _NEIGHBOUR_STEP = 40, 7  # qualities tried on alternating sides, and the steps from one to the next
+
+
+def check_request(quality: float | None, bpp: float | None, target: tuple[Metric, float] | None) -> None:
+    """Refuse what no image could meet."""
+    if sum(setting is not None for setting in (quality, bpp, target)) > 1:
+        raise ProxiqaError("give only one of quality, bpp and target")
+    if quality is not None and not 0 <= quality <= 100:
+        raise ProxiqaError(f"the quality must be from 0 to 100, not {quality}")
+    if bpp is not None and not 0 < bpp < math.inf:
+        raise ProxiqaError(f"the bpp must be a positive number, not {bpp}")
+    if target is not None and not target[0].low <= target[1] <= target[0].high:
+        metric, score = target
+        raise ProxiqaError(f"{metric.name} runs from {metric.low:g} to {metric.high:g}, so {score:g} cannot be reached")
+
+
+def warn_if_larger(image: object, data: bytes) -> None:
+    """If ``image`` is a path."""
+    if isinstance(image, str | os.PathLike) and len(data) > (size := Path(image).stat().st_size) > 0:
+        warn(f"{image}: the output is larger than the input, {len(data)} bytes for {size}")
 
 
 def under_rate(code: Callable[[float], bytes], bpp: float, pixels: int) -> bytes:

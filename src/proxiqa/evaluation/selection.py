@@ -8,6 +8,7 @@ from proxiqa.errors import ProxiqaError, needs_extra
 from proxiqa.evaluation.anchors import STRONGEST, load_anchor
 from proxiqa.evaluation.coders import Coder, Learned
 from proxiqa.evaluation.own_anchors import load_own_anchor
+from proxiqa.evaluation.tuned import Tuned
 
 _CHECKPOINTS = (".pth.tar", ".pth", ".pt", ".tar")
 
@@ -36,11 +37,13 @@ def _anchors(argument: str) -> list[Coder]:
     ]
 
 
-def load_coders(models: Sequence[str], anchors: Sequence[str], device: str = "cpu") -> list[Coder]:
+def load_coders(
+    models: Sequence[str], anchors: Sequence[str], device: str = "cpu", tuned: Sequence[str] = ()
+) -> list[Coder]:
     classical = [anchor for argument in anchors for anchor in _anchors(argument)]
-    coders = [*(_model(argument, device) for argument in models), *classical]
+    coders = [*(_model(argument, device) for argument in models), *(Tuned(each, device) for each in tuned), *classical]
     if not coders:
-        raise ProxiqaError("there is no codec; give --model or --anchor")
+        raise ProxiqaError("there is no codec; give --model, --tuned or --anchor")
     name, uses = Counter(coder.name for coder in coders).most_common(1)[0]
     if uses > 1:
         raise ProxiqaError(f"two codecs are called {name!r}; give each its own name")

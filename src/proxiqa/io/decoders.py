@@ -227,7 +227,7 @@ def _deep_tiff(page: tifffile.TiffPage) -> Raster | None:
 
 
 def _heic(data: bytes, notes: list[str], page: int | None) -> Raster:
-    with needs_extra("reading HEIC"):
+    with needs_extra("HEIC"):
         from pi_heif.as_plugin import HeifImageFile
     if _is_deep_heif(data):
         notes.append(SCALED)

@@ -27,16 +27,16 @@ def _boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
         data = data[max(length, start) :]
 
 
-def _box(data: memoryview, name: bytes) -> memoryview:
+def find_box(data: memoryview, name: bytes) -> memoryview:
     return next((content for found, content in _boxes(data) if found == name), memoryview(b""))
 
 
 def heif_properties(data: bytes) -> list[tuple[bytes, bytes]]:
     """The properties of the primary picture of an AVIF or HEIC file. A gain map or a thumbnail has its own."""
-    meta = _box(memoryview(data), b"meta")[4:]
-    primary, properties = int.from_bytes(_box(meta, b"pitm")[4:]), _box(meta, b"iprp")
-    listed = [(name, bytes(content)) for name, content in _boxes(_box(properties, b"ipco"))]
-    links, at = _box(properties, b"ipma"), 8
+    meta = find_box(memoryview(data), b"meta")[4:]
+    primary, properties = int.from_bytes(find_box(meta, b"pitm")[4:]), find_box(meta, b"iprp")
+    listed = [(name, bytes(content)) for name, content in _boxes(find_box(properties, b"ipco"))]
+    links, at = find_box(properties, b"ipma"), 8
     while at < len(links):
         name_bytes, index_bytes = 4 if links[0] else 2, 1 + links[3] % 2
         item, first = int.from_bytes(links[at : at + name_bytes]), at + name_bytes + 1
@@ -83,7 +83,7 @@ def jpeg_xl_metadata(data: bytes) -> Metadata:
 
 
 def jpeg_2000_depth(data: bytes) -> int:
-    stream = data if data.startswith(b"\xff\x4f") else _box(memoryview(data), b"jp2c")
+    stream = data if data.startswith(b"\xff\x4f") else find_box(memoryview(data), b"jp2c")
     return stream[42] % 128 + 1  # of the first component, in the SIZ segment
 
 
@@ -120,7 +120,7 @@ def _heif_code_points(format: str, data: bytes) -> tuple[int, int]:
 
 def _embedded_profile(format: str | None, data: bytes) -> bytes:
     if format == "JPEG2000":
-        box = _box(_box(memoryview(data), b"jp2h"), b"colr")
+        box = find_box(find_box(memoryview(data), b"jp2h"), b"colr")
         return bytes(box[3:]) if box and box[0] in (2, 3) else b""
     if format == "BMP" and data[14:15] == b"\x7c" and data[70:74] == b"DEBM":
         start, length = struct.unpack_from("<II", data, 126)

@@ -1,0 +1,1 @@
+"""Ordinary JPEG, AVIF and HEIC files, tuned for a metric."""

@@ -1,0 +1,1 @@
+"""JPEG with tables and coefficients chosen for a metric."""
