@@ -2,8 +2,8 @@
 
 python benchmarks/no_reference_models.py TOOLBOX OUT PHOTO_FOLDER...
 
-NIQE's pristine Gaussian is that of the photos. BRISQUE's SVR is fitted to distorted crops of them, model-labelled by
-the authors' SVR, which is in TOOLBOX (a clone of dsoellinger/blind_image_quality_toolbox).
+TOOLBOX is a clone of dsoellinger/blind_image_quality_toolbox, which has the authors' models. NIQE's pristine Gaussian
+is that of the photos which theirs finds natural. BRISQUE's SVR is fitted to distorted crops, model-labelled by theirs.
 """
 
 import sys
@@ -19,9 +19,10 @@ from proxiqa.metrics.fitted.niqe import Niqe
 from proxiqa.metrics.learned import LearnedMetric
 
 SIDE = 384
+NATURAL = 4  # of 3, 3.5, 4 and 5, this brought the scores of GB82's photos nearest to the authors'
 toolbox, out, *folders = map(Path, sys.argv[1:])
 paths, random = [path for folder in folders for path in find_images(folder)], np.random.default_rng(0)
-origin = {"photos": len(paths), "folders": [folder.name for folder in folders]}
+origin = {"folders": [folder.name for folder in folders]}
 
 
 def versions(rgb: np.ndarray) -> list[np.ndarray]:
@@ -39,8 +40,11 @@ def versions(rgb: np.ndarray) -> list[np.ndarray]:
 
 
 niqe = Niqe()
-niqe.fit_pristine(to_tensor(read_rgb(path)) for path in paths)
-LearnedMetric(niqe, "niqe", 1, 0).save(out / "niqe.safetensors", "niqe", origin)
+niqe.read_release(toolbox / "+niqe/modelparameters.mat")
+metric = LearnedMetric(niqe, "niqe", 1, 0)
+natural = [path for path in paths if metric(image := to_tensor(read_rgb(path)), image) < NATURAL]
+niqe.fit_pristine(to_tensor(read_rgb(path)) for path in natural)
+metric.save(out / "niqe.safetensors", "niqe", origin | {"photos": len(natural)})
 
 theirs, ours = Brisque(), Brisque()
 theirs.read_release(toolbox / "+brisque/allmodel")
@@ -49,4 +53,6 @@ found = [(row, number) for number, batch in enumerate(batches) for row in ours.f
 features, groups = (np.array(each) for each in zip(*(pair for pair in found if pair[0].isfinite().all())))
 labels = theirs.predict(theirs.svr.bias.new_tensor(features)).numpy()
 ours.fit(Examples(features, labels, groups, np.zeros(len(groups))))
-LearnedMetric(ours, "brisque", 100, 0).save(out / "brisque.safetensors", "brisque", origin | {"stimuli": len(labels)})
+LearnedMetric(ours, "brisque", 100, 0).save(
+    out / "brisque.safetensors", "brisque", origin | {"photos": len(paths), "stimuli": len(labels)}
+)

@@ -63,10 +63,8 @@ def _normalised(bands: Tensor, number: int, parent: Tensor | None, guard: int) -
 
 
 def _shape(*bands: Tensor) -> Tensor:
-    count, absolute, square = sum(
-        each.new_tensor([each.numel(), each.abs().sum(), each.square().sum()]) for each in bands
-    )
-    return ggd_shape(count * square / absolute.square())
+    absolute, square = (torch.stack([band.abs().pow(power).sum() for band in bands]).sum() for power in (1, 2))
+    return ggd_shape(sum(band.numel() for band in bands) * square / absolute.square())
 
 
 def _structure(x: Tensor, y: Tensor) -> Tensor:
@@ -83,8 +81,8 @@ def _correlation_curve(band: Tensor) -> Tensor:
         near, far, both = slice(-distance), slice(distance, None), slice(None)
         places = (both, near, both, far), (near, both, far, both), (near, near, far, far), (near, far, far, near)
         pairs = [(bins[place[:2]], bins[place[2:]]) for place in places]
-        sums = sum(torch.stack([(x + y).sum() / 2, (x * x + y * y).sum() / 2, (x * y).sum()]) for x, y in pairs)
-        mean, square, product = sums / sum(x.numel() for x, _ in pairs)
+        sums = [torch.stack([(x + y).sum() / 2, (x * x + y * y).sum() / 2, (x * y).sum()]) for x, y in pairs]
+        mean, square, product = torch.stack(sums).sum(dim=0) / sum(x.numel() for x, _ in pairs)
         correlations.append((product - mean**2) / (square - mean**2))
     powers, found = torch.from_numpy(np.vander(_DISTANCES, 4)).double(), torch.stack(correlations).double()
     cubic = torch.linalg.pinv(powers) @ found
