@@ -16,11 +16,13 @@ from support import photo
 
 from proxiqa.io.images import Picture, decode
 from proxiqa.io.jpeg_levels import write_levels
+from proxiqa.tuning import objective
 from proxiqa.tuning.dct import dct, in_raster, inverse_dct
 from proxiqa.tuning.heif.avif import Avif
 from proxiqa.tuning.heif.heic import Heic
 from proxiqa.tuning.heif.steering import Weights
 from proxiqa.tuning.jpeg import trellis
+from proxiqa.tuning.losses import SquaredError
 from proxiqa.tuning.planes import plane_gradients, to_planes
 from proxiqa.tuning.quadratic import Curvature
 from proxiqa.tuning.search import Dial, OverScore, UnderSize, search
@@ -92,6 +94,14 @@ def test_a_planes_gradient_is_that_through_a_decoder(size):
     rgb.backward(gradient := torch.randn(3, *size, generator=torch.Generator().manual_seed(0)))
     for found, expected in zip(plane_gradients(gradient, True), (luma.grad, *chroma.grad)):
         assert torch.allclose(found, expected, atol=1e-4)
+
+
+def test_tiles_change_nothing_for_a_squared_error(monkeypatch):
+    rgb, decoded, weights = photo(96, 80), photo(96, 80, "coffee.png"), torch.rand(80, 96)
+    whole = objective.Objective(rgb, [(1, SquaredError(weights))]).gradient(decoded)
+    monkeypatch.setattr(objective, "_TILE_SIDE", 37)
+    assert torch.allclose(objective.Objective(rgb, [(1, SquaredError(weights))]).gradient(decoded), whole, atol=1e-9)
+    assert (whole.permute(1, 2, 0).numpy() * (decoded - rgb.astype(float))).sum() == pytest.approx(1, rel=1e-3)
 
 
 def test_the_weights_of_a_quadratic_are_recovered():

@@ -15,7 +15,7 @@ from proxiqa.io.jpeg_levels import JFIF_BYTES
 from proxiqa.tuning.formats import DEFAULT_EFFORT, DEFAULT_METRIC
 from proxiqa.tuning.tuner import Tuner
 
-_QUALITIES = {"jpeg": (15, 40, 70, 90), "avif": (20, 40, 60, 80), "heic": (25, 40, 55, 70)}
+_QUALITIES = {"jpeg": (15, 55, 88), "avif": (22, 50, 76), "heic": (28, 46, 64)}  # few, since each takes so long
 _KEYS = ("metric", "sensitivity", "effort", "qualities")
 
 

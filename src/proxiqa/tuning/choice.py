@@ -40,6 +40,11 @@ class Choice:
         slope = (score(pair[0]) - score(pair[1])) / (math.log(len(pair[0]) / len(pair[1])) or math.inf)
         return slope if _LEAST_SLOPE < slope < math.inf else _LEAST_SLOPE
 
+    def worth(self, quality: float) -> Score:
+        """The score, less what the plain encoder would get for the file's size near that quality."""
+        slope = self.slope(self.score, quality)
+        return lambda file: self.score(file) - slope * math.log(len(file))
+
     def rough_quality(self, goal: Goal, start: float, subsampled: bool | None = None) -> float:
         dial = self._dials(self._encoder.layouts[0] if subsampled is None else subsampled, True)
         tried = dict(search(dial, goal, start, self._encoder.tries))
@@ -52,12 +57,7 @@ class Choice:
         if not encoder.effort:
             self._collect(self._dials(subsampled, False), goal, quality)
             return goal.best(self.files)
-        slope = self.slope(self.score, quality)
-
-        def worth(file: bytes) -> float:
-            return self.score(file) - slope * math.log(len(file))
-
-        starts = {subsampled: quality}
+        worth, starts = self.worth(quality), {subsampled: quality}
         subsampled = max(encoder.layouts, key=lambda each: worth(self._dials(each, True).code(quality)))
         if subsampled not in starts:
             starts[subsampled] = self.rough_quality(goal, quality, subsampled)

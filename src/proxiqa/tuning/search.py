@@ -10,7 +10,7 @@ from typing import NamedTuple
 Score = Callable[[bytes], float]
 
 _MOST_EXCESS = 2.0
-_SLOPE_LIMITS = (0.2, 5.0)  # of what was expected, since sizes and scores jitter
+_SLOPE_LIMITS = (0.5, 3.0)  # of what was expected, since sizes and scores jitter
 
 
 class Goal(ABC):

@@ -75,7 +75,7 @@ class Tuner:
     ) -> bytes:
         """The file, with the arguments of :meth:`Model.compress`. It is no worse than the plain file of its size.
 
-        ``quality`` gives the size that the plain encoder has at that quality. ``progress`` shows a bar.
+        ``quality`` stays just under the plain encoder's size at that quality. ``progress`` shows a bar.
         """
         check_request(quality, bpp, target)
         picture = as_picture(image, page=page, bit_depth=bit_depth)
@@ -103,7 +103,7 @@ def _at_quality(choice: Choice, encoder: Encoder, quality: float) -> bytes:
     choice.files.append(plain := choice.plain(quality))
     if not encoder.effort:
         return plain
-    return choice.best(UnderSize(len(plain), choice.score, -encoder.tolerance), quality) or plain
+    return choice.best(UnderSize(len(plain), choice.worth(quality), -encoder.tolerance), quality) or plain
 
 
 def _under_rate(choice: Choice, encoder: Encoder, bpp: float, pixels: int) -> bytes:

@@ -48,6 +48,7 @@ _BESIDE_SSIM = 0.7  # of the offsets' strength, since tune=ssim weights 16×16 b
 
 class Avif(Steered):
     name, steps, most_side, quality_step = "AVIF", (0, 2, 5, 10), 32_768, 100 / _LAST_CRF
+    fine_steps, tolerance = 1, 0.025
 
     def code(self, planes: Sequence[np.ndarray], quality: float, draft: bool, weights: Weights | None) -> CodedFrame:
         crf = max(round((100 - quality) / self.quality_step), 1)  # 0 is lossless

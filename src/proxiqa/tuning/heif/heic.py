@@ -19,7 +19,7 @@ _PSNR = {"psy-rd": 0, "psy-rdoq": 0, "ipratio": 1}
 
 class Heic(Steered):
     name, steps, most_side, most_pixels = "HEIC", (0, 2, 5, 10), 16_384, 35_000_000
-    quality_step = 100 / _QP_COUNT
+    quality_step, fine_steps, tolerance = 100 / _QP_COUNT, 4, 0.015
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -36,7 +36,13 @@ class Heic(Steered):
             group *= 2
         log_weights, damage = weights.log_means(group), pooled(weights.weight * weights.squared_error, group) + 1e-30
         log_weights -= (log_weights * damage).sum() / damage.sum()
-        offsets = (-3 * weights.strength * log_weights).round().clamp(-_MOST_OFFSET, _MOST_OFFSET).int().numpy()
+        offsets = (
+            (weights.coarser - 3 * weights.strength * log_weights)
+            .round()
+            .clamp(-_MOST_OFFSET, _MOST_OFFSET)
+            .int()
+            .numpy()
+        )
         parameters = {**_PSNR, "crf": qp, "qcomp": 1, "aq-mode": 1, "aq-strength": 0.01, "qg-size": _GROUP}
         return hevc(planes, preset, parameters, offsets, group, threads)
 

@@ -31,7 +31,6 @@ _STRENGTH = 0.7  # of the offsets that high-rate theory gives
 _REACH, _LEAST_RATE = 0.6, 0.2  # the part of its move that the input takes, and the least weight of a new one
 _FOLLOWED = 0.5  # the power of the objective's weights that the encoder is taken to follow by itself
 _MOST_SHIFT = 3  # times the error's RMS
-_BETWEEN = 0.12  # the part of the coding error that, taken off the input, saves about one step of the setting
 #: Factors on the offsets and on the input's move, which the highest effort tries in turn with the true metric.
 _VARIATIONS = ((0.5, 1), (1.4, 1), (1, 0.6), (1, 1.4))
 
@@ -43,6 +42,8 @@ class Weights(NamedTuple):
     squared_error: Tensor
     #: The power of the weight that the quantiser is to follow.
     strength: float = _STRENGTH
+    #: The part of one of the encoder's settings by which every block is to be coarser.
+    coarser: float = 0
 
     def log_means(self, side: int) -> Tensor:
         """For squares of ``side`` pixels, log₂ of the weight where their error lies."""
@@ -56,9 +57,10 @@ def pooled(blocks: Tensor, side: int) -> Tensor:
 
 
 class Steered(Encoder):
-    #: The qualities between two settings of the encoder.
+    #: The qualities between two settings of the encoder, and the parts into which offsets can divide that.
     quality_step: float
-    tries, tolerance, pixel_share = 3, 0.015, 0.12
+    fine_steps: int
+    tries, pixel_share = 3, 0.12
 
     @abstractmethod
     def code(self, planes: Sequence[np.ndarray], quality: float, draft: bool, weights: Weights | None) -> CodedFrame:
@@ -93,38 +95,25 @@ class Steered(Encoder):
         return Dial(code, 0, 100, self.quality_step, 0.035)
 
     def tune(self, job: Job, subsampled: bool) -> tuple[Dial, float]:
-        originals = self._planes(self.rgb, subsampled)
-        moves, curvatures = [torch.zeros_like(each) for each in originals], [Curvature() for _ in originals]
-        dial, quality, file, weights = self.plain(subsampled), job.quality, job.draft, None
-        errors: list[Tensor] = []
+        planes = [_Input(plane) for plane in self._planes(self.rgb, subsampled)]
 
         def code(setting: float, draft: bool = False, factors: tuple[float, float] = (1, 1)) -> bytes:
-            """Between two settings of the encoder, the higher one codes an input that is nearer to a draft."""
-            whole = min(math.ceil(setting / self.quality_step - 1e-6) * self.quality_step, 100)
-            toward = _BETWEEN * (whole - setting) / self.quality_step
-            planes = [
-                (original + factors[1] * move).lerp(original + error, toward)
-                for original, move, error in zip(originals, moves, errors)
-            ]
-            return self._file(planes, whole, draft, weights and weights._replace(strength=_STRENGTH * factors[0]))
+            whole = math.ceil(setting / self.quality_step - 1e-6)
+            weights = planes[0].weights._replace(
+                strength=_STRENGTH * factors[0], coarser=max(whole - setting / self.quality_step, 0)
+            )
+            moved = [plane.original + factors[1] * plane.move for plane in planes]
+            return self._file(moved, whole * self.quality_step, draft, weights)
 
+        dial = self.plain(subsampled)._replace(step=self.quality_step / self.fine_steps)
+        quality, file = job.quality, job.draft
         for step in range(self.steps[self.effort]):
             decoded = decode(file)
-            errors = [plane - original for plane, original in zip(self._planes(decoded, subsampled), originals)]
             gradients = plane_gradients(job.objective.gradient(decoded), subsampled)
-            for move, plane_error, plane_gradient, curvature in zip(moves, errors, gradients, curvatures):
-                error, gradient = dct(plane_error, "constant"), dct(plane_gradient, "constant")
-                if step < _FITTING_STEPS:
-                    curvature.observe(error, gradient)
-                    if curvature is curvatures[0]:
-                        of_blocks = (curvature.of_block, error.square() @ curvature.of_frequency)
-                        weights = Weights(*(each.view(block_counts(move)) for each in of_blocks))
-                shift = _REACH * inverse_dct(_shift(error, gradient, curvature), move)
-                move.lerp_(shift, max(1 / (step + 2), _LEAST_RATE))
-            del gradients, gradient, plane_gradient, error, shift
-            file = code(quality, draft=True)
-            drafted, excess = quality, job.excess(file)
-            quality = dial.nearest(quality - excess / dial.slope)
+            for plane, coded in zip(planes, self._planes(decoded, subsampled)):
+                plane.follow(coded, gradients.pop(0), step)
+            file = code(drafted := quality, draft=True)
+            quality = dial.nearest(quality - job.excess(file) / dial.slope)
             job.tick()
         factors: tuple[float, float] = (1, 1)
         if self.effort == len(self.steps) - 1:
@@ -133,8 +122,26 @@ class Steered(Encoder):
                 tried = (factors[0] * variation[0], factors[1] * variation[1])
                 if (worth := job.worth(code(drafted, True, tried))) > best:
                     best, factors = worth, tried
-        fine = dial._replace(code=partial(code, factors=factors), step=self.quality_step / 8)
-        return fine, drafted - excess / dial.slope
+        return dial._replace(code=partial(code, factors=factors)), quality
+
+
+class _Input:
+    """One plane, and how far it has moved."""
+
+    weights: Weights
+
+    def __init__(self, original: Tensor) -> None:
+        self.original, self.move, self._curvature = original, torch.zeros_like(original), Curvature()
+
+    def follow(self, coded: Tensor, plane_gradient: Tensor, step: int) -> None:
+        curvature = self._curvature
+        error, gradient = dct(coded - self.original, "constant"), dct(plane_gradient, "constant")
+        if step < _FITTING_STEPS:
+            curvature.observe(error, gradient)
+            of_blocks = (curvature.of_block, error.square() @ curvature.of_frequency)
+            self.weights = Weights(*(each.view(block_counts(coded)) for each in of_blocks))
+        shift = inverse_dct(_shift(error, gradient, curvature), coded)
+        self.move.lerp_(_REACH * shift, max(1 / (step + 2), _LEAST_RATE))
 
 
 def _shift(error: Tensor, gradient: Tensor, curvature: Curvature) -> Tensor:
