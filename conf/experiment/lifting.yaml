@@ -1,11 +1,11 @@
 # @package _global_
-# The lifting codec of docs/codecs.md: ten minutes on one CPU core.
+# The lifting codec of docs/codecs.md: a quarter of an hour on one CPU core.
 defaults:
   - override /codec: lifting
   - override /metric: mse
   - override /data: open
 
-steps: 700
+steps: 1100
 balance: 0.7
 optimizer:
   decay_share: 0.7
@@ -17,5 +17,5 @@ data:
 trainer:
   precision: bf16-mixed
 log_every: 20
-val_every: 700
+val_every: 1100
 report: false

@@ -29,7 +29,7 @@ class ContextModel(nn.Module):
         self.offsets = nn.Parameter(torch.zeros(LEVELS, 3, width))
         #: Those of the approximation's scale index.
         self.approximation = nn.Parameter(torch.tensor([[3.0, 1.5, 1.5], [1.7, 1.7, 1.7], [-2, -2, -2]]))
-        self.inherit = nn.ModuleList(nn.Sequential(nn.Linear(width, 4 * width, bias=False)) for _ in range(2))
+        self.inherit = nn.ModuleList(nn.Linear(width, 4 * width, bias=False) for _ in range(2))
         self.across = nn.Linear(width, width)
         self.heads = nn.ModuleList(
             nn.Sequential(nn.Linear(width, width), nn.ReLU(inplace=True), zeroed(nn.Linear(width, DETAILS)))

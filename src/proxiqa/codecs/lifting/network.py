@@ -184,8 +184,8 @@ class Lifting(VariableRate):
 
         def refit(plane: int, predictor: Operator, level: int, features: Tensor, details: Tensor) -> Tensor:
             step = steps[level, predictor.target, plane].item()
-            change = changes[predictor] = solve(features, details, step, repeats)
-            return details - UNIT * features @ change.weights.to(features) if change else details
+            change = changes[predictor] = solve(features, details, step, repeats, lossless)
+            return details - UNIT * (features @ change.weights.to(features)) if change else details
 
         planes = _to_planes(pad_to_multiple(crops, self.stride), lossless)
         for plane, wavelet in enumerate(self.wavelets):

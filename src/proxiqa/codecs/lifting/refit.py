@@ -2,9 +2,10 @@
 
 With the layer's inputs f and the details d, the change of its weights is::
 
-    δ = argmin Σ w·(d − δ·f)² + ridge·|δ|²,      w = 1 / (mean of d² over 3×3 + step²)
+    δ = 0.7·argmin Σ w·(d − δ·f)² + ridge·|δ|²,      w = 1 / (d² + step²/4)
 
-These weights w make the sum follow the rate, ½·log(variance + step²), where plain squares would serve only the edges.
+That is a damped step of reweighted least squares on the rate, taken as Σ ½·log(d² + step²/4). Plain squares would serve
+only the edges, and would undo what the layer has learned about quantisation.
 A file holds δ = 2^(exponent − 16)·k for whole k, which keeps the weights on the grid of exact arithmetic.
 """
 
@@ -14,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from proxiqa.codecs.entropy.symbols import SymbolReader, SymbolWriter
@@ -23,6 +23,8 @@ from proxiqa.codecs.lifting.wavelet import UNIT, Operator
 _EXPONENT_BITS, _WEIGHT_BITS = 4, 6
 _ZERO = 2 ** (_WEIGHT_BITS - 1)
 _RIDGE = 1e-3  # of the features' mean energy; without it δ would have large terms that cancel, and round badly
+_DAMPING = 0.7
+_LOSSLESS_DOUBT = 0.01  # bits a sample; smaller savings of that rate do not show in lossless files
 
 
 class Change(NamedTuple):
@@ -40,22 +42,18 @@ def predictors(wavelets: nn.Module) -> Iterator[Operator]:
     return (each for each in wavelets.modules() if isinstance(each, Operator) and each.learned and each.target)
 
 
-def solve(features: Tensor, details: Tensor, step: float, repeats: float) -> Change | None:
+def solve(features: Tensor, details: Tensor, step: float, repeats: float, lossless: bool) -> Change | None:
     """Of P×h×w×C features and P×h×w details, which the picture has ``repeats`` times. None if it would not pay."""
-
-    def variance(values: Tensor) -> Tensor:
-        return F.avg_pool2d(values.square(), 3, 1, 1, count_include_pad=False) + step**2
-
-    before = variance(details)
+    before = details.square() + step**2 / 4
     rows, targets = (UNIT * features * before.rsqrt()[..., None]).flatten(0, 2), (details * before.rsqrt()).flatten()
     gram, moments = (rows.T @ rows).cpu().double(), (targets @ rows).cpu().double()
-    best = torch.linalg.solve(gram + (_RIDGE * gram.diag().mean() + 1e-9) * torch.eye(len(gram)), moments)
+    best = _DAMPING * torch.linalg.solve(gram + (_RIDGE * gram.diag().mean() + 1e-9) * torch.eye(len(gram)), moments)
     exponent = 16 + math.ceil(math.log2(best.abs().max() / (_ZERO - 1) + 2.0**-16))
     if exponent >= 2**_EXPONENT_BITS:
         return None
     change = Change(exponent, (best * 2.0 ** (16 - exponent)).round())
-    after = variance(details - UNIT * features @ change.weights.to(features))
-    saved = repeats * (before / after).log2().sum() / 2
+    after = (details - UNIT * (features @ change.weights.to(features))).square() + step**2 / 4
+    saved = repeats * ((before / after).log2() / 2 - _LOSSLESS_DOUBT * lossless).sum()
     return change if saved > _EXPONENT_BITS + _WEIGHT_BITS * len(best) else None
 
 
