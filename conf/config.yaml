@@ -20,6 +20,7 @@ seed: 0
 metric: {}  # [vmaf_v1 at a share of 0.7 for standard, otherwise vmaf]
 lmbda: null  # a fixed-rate codec's weight of distortion: loss = bpp + lmbda * (MSE in 8-bit units) [0.01]
 share: null  # the metric's part of the distortion, from 0 to 1 [the metric's own]
+psnr_budget: null  # dB of PSNR to give up against MSE training; share then adapts, beside a twin that trains for MSE
 tilt: null  # under share, the metric's weight against MSE falls with lmbda to this power [0.5]
 alpha: null  # the paper's weight, in place of share; 1.54e-3 is its value for VMAF
 balance: null  # from 0 to 1: how far each crop's gradient is divided by its loss, so that easy crops count too [0]

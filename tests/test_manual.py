@@ -31,7 +31,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "data
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SHORT = ["steps=1", "++proxy.warmup=0", "++proxy.pretrain=0", "data.batch_size=1", "data.val_images=1"]
 SHORT += ["report=false", "compile=false", f"data.val_root={CASES / 'validation'}"]
-SHORTER = {"subjective fit": ["--steps", 1, "--width", 4], "subjective stimuli": ["--bpp", "0.5,2"]}
+SHORTER = {
+    "compress photo.png": ["--effort", 1],
+    "subjective fit": ["--steps", 1, "--width", 4],
+    "subjective stimuli": ["--bpp", "0.5,2"],
+}
 PHOTOS = ("astronaut.png", "coffee.png", "chelsea.png", "ihc.png")
 
 

@@ -47,8 +47,8 @@ def needs_extra(purpose: str, least: str = "evaluate") -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         module = (error.name or "").partition(".")[0]
-        if module == "constriction":
-            raise UnavailableError(f"{purpose} needs constriction, which has no build for this platform") from error
+        if module in ("constriction", "jpeglib"):
+            raise UnavailableError(f"{purpose} needs {module}, which has no build for this platform") from error
         for extra, modules in EXTRAS.items():
             if module in modules.split():
                 cure = f'pip install "proxiqa[{least if extra == "evaluate" else extra}]"'

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import jpeglib
 import numpy as np
 
+from proxiqa.errors import needs_extra
 from proxiqa.io.images import encode
 from proxiqa.io.metadata import Metadata, pillow_info
 
@@ -16,6 +16,9 @@ _JFIF_END = 2 + JFIF_BYTES
 
 def write_levels(levels: Sequence[np.ndarray], tables: np.ndarray, width: int, height: int, subsampled: bool) -> bytes:
     """``levels`` is rows×columns×8×8 for Y, or for Y, Cb and Cr, and ``tables`` has 8×8 steps for each of them."""
+    with needs_extra("a tuned JPEG"):
+        import jpeglib
+
     jpeg = jpeglib.from_dct(*levels, qt=tables.astype(np.uint16), quant_tbl_no=np.arange(len(levels)))
     jpeg.width, jpeg.height = width, height
     if len(levels) > 1:  # which jpeglib would guess from the counts of blocks

@@ -13,9 +13,11 @@ from proxiqa.metrics.base import Metric
 from proxiqa.metrics.forms import Form, Images, tensors_of
 from proxiqa.metrics.psnr import Mse, mse
 from proxiqa.metrics.selection import MetricLike, load_metric
+from proxiqa.proxies.budget import Budget
 from proxiqa.proxies.labelling import Labeller, Labels, Pairs
 from proxiqa.proxies.learners import learner_for
 from proxiqa.proxies.networks import Direct, Proxy
+from proxiqa.proxies.post_filter import PostFilter
 from proxiqa.proxies.scale import ENOUGH_PICTURES, Scale
 from proxiqa.proxies.selection import DEFAULT_PROXY, load_proxy
 from proxiqa.proxies.stored import StoredLoss
@@ -24,6 +26,7 @@ from proxiqa.runtime.devices import send
 from proxiqa.runtime.states import prefixed, under
 
 _PATIENCE = 200  # training steps without an update, before that is taken for a mistake
+_UNSEEN_ODDS = 6  # times the usual share's, at most, while a budget rests on a bound that may miss the cost
 _DAMAGE_LIMITS = (-5.0, 50.0)  # keeps an infinite score, such as the PSNR of an identical pair, usable as a label
 
 
@@ -45,6 +48,8 @@ class ProxyLoss(nn.Module):
         metric: a :class:`Metric`, or what :func:`load_metric` takes.
         proxy: a proxy's name or a :class:`Proxy`.
         share: the metric's part of the loss; by default the metric's usual one. 1 leaves out the pixel term.
+        psnr_budget: the dB of PSNR that the metric may cost against training for MSE. ``share`` then adapts, from the
+            value that is given. Pass :meth:`update` a ``baseline``, or the cost is only estimated from below.
         lag: the updates by which labels may trail their images, so that a GPU need not wait for them.
         seed: of the proxy's first weights and its probes.
         wait: if false, an update after the warm-up never waits. It learns from the labels that are ready, and while
@@ -60,6 +65,7 @@ class ProxyLoss(nn.Module):
         proxy: str | Proxy = DEFAULT_PROXY,
         *,
         share: float | None = None,
+        psnr_budget: float | None = None,
         lag: int = 0,
         seed: int = 0,
         wait: bool = True,
@@ -76,6 +82,8 @@ class ProxyLoss(nn.Module):
         self.learner = learner_for(self.proxy, self.scale)
         self.proxy.requires_grad_(False)  # so that an optimiser or DDP around this module passes the weights over
         self.labeller = Labeller(self.scale.metric_for, 0 if self.proxy.frozen else lag)
+        self.budget = None if psnr_budget is None else Budget(psnr_budget, self.share)
+        self.post_filter = None if psnr_budget is None else PostFilter()
         self.seed, self.wait = seed, wait
         #: Batches that the proxy was offered.
         self.updates = 0
@@ -96,11 +104,11 @@ class ProxyLoss(nn.Module):
             self._calls += batch.distorted.requires_grad
             if self._calls == _PATIENCE and not self.updates and self.warming_up:
                 warn("ProxyLoss is still a plain MSE, since nothing has taught it; call its update() at each step")
-        if self.share == 1:
+        if self.share == 1 and not self.budget:
             return form.clip_means(distance)
         # Not clipped, so that a pixel beyond [0, 1] is pulled back.
         pixel_term = mse(batch.reference, form.pack(distorted)) / self.scale.squared_error
-        return form.clip_means(torch.lerp(pixel_term, distance, self.share))
+        return form.clip_means(torch.lerp(pixel_term, distance, self.budget.share if self.budget else self.share))
 
     @torch.no_grad()
     def score(self, reference: Images, distorted: Images) -> Tensor:
@@ -108,14 +116,18 @@ class ProxyLoss(nn.Module):
         batch = self._prepare(reference, distorted)
         return batch.form.clip_means(self.scale.score(self._distance(batch) + self.scale.least))
 
-    def update(self, reference: Images, distorted: Images) -> None:
-        """Score the images with the true metric, and take one step of the proxy. Under DDP every rank must call it."""
+    def update(self, reference: Images, distorted: Images, baseline: Images | None = None) -> None:
+        """Score the images with the true metric, and take one step of the proxy. Under DDP every rank must call it.
+
+        ``baseline`` is for ``psnr_budget``: what a network trained for MSE makes of the same images, at the same rate.
+        """
         with torch.inference_mode(False), torch.no_grad(), self._full_precision():
             batch = self._prepare(reference, distorted)
             batch = batch._replace(reference=batch.reference.clone(), distorted=batch.distorted.nan_to_num(0.0))
             wait = self.wait or self.warming_up
             self._unlabelled, self._labels = None, None if wait else self._labels
             self._agree()
+            self._keep_budget(batch, None if baseline is None else self._prepare(reference, baseline).distorted)
             if not self.scale.fixed:
                 self.scale.refine(batch.reference, batch.form)
             if not (self.scale.pictures and self.learner.learns(self.updates)):
@@ -135,6 +147,7 @@ class ProxyLoss(nn.Module):
         """True against proxy, of the batch that the last update learned from, before it did. Empty if none was due.
 
         The keys are ``true_mean``, ``true_std``, ``proxy_mean``, ``proxy_std`` and the latest ``proxy_loss``, if any.
+        With a budget there are also ``share`` and ``psnr_cost``.
         """
         if self._unlabelled and self.scale.pictures:
             self.labeller.submit(self._unlabelled)
@@ -147,6 +160,7 @@ class ProxyLoss(nn.Module):
                 reference, distorted = self._on_device(pairs.reference, pairs.distorted)
                 self._estimates = self.learner.estimate(reference, distorted, pairs.form)
         found = {} if self._proxy_loss is None else {"proxy_loss": self._proxy_loss}
+        found |= self.budget.report() if self.budget else {}
         for name, each in zip(("true", "proxy"), self._on_device(scores.float(), self.scale.score(self._estimates))):
             found[f"{name}_mean"] = mean = each[: pairs.own].nanmean()
             found[f"{name}_std"] = (each[: pairs.own] - mean).square().nanmean().sqrt()
@@ -182,6 +196,20 @@ class ProxyLoss(nn.Module):
             # Where the metric is blind, noise must not be free.
             trusted = self._trust * ~metric.blind(reference) if self.scale.known else 0.0
             return torch.lerp(mse(reference, distorted) / self.scale.squared_error, distance, trusted)
+
+    def _keep_budget(self, batch: Pairs, baseline: Tensor | None) -> None:
+        if not (self.budget and self.post_filter):
+            if baseline is not None:
+                raise ProxiqaError("a baseline serves only a ProxyLoss that has a psnr_budget")
+            return
+        if baseline is None:
+            error, least = self.post_filter(batch.reference, batch.distorted)
+        else:
+            error, least = (mse(batch.reference, each).mean() for each in (batch.distorted, baseline))
+        if not self.warming_up:
+            usual = self.metric.share
+            most = 1 if baseline is not None else _UNSEEN_ODDS * usual / (_UNSEEN_ODDS * usual + 1 - usual)
+            self.budget.observe(10 * (error / least).log10()[None], least[None], max(most, self.share))
 
     def _offer(self, batch: Pairs, wait: bool) -> None:
         passed_over = self.proxy.passes_over(self.updates)

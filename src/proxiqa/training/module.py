@@ -20,6 +20,7 @@ from proxiqa.training.callbacks.health import Health
 from proxiqa.training.config.settings import Settings
 from proxiqa.training.objective import Objective, Terms
 from proxiqa.training.optimisation import build_optimizer, learning_rate
+from proxiqa.training.twin import Twin
 
 _WARMUP_STEPS = 2**40  # the proxy's warm-up draws its batches from step numbers that no run reaches
 _VALIDATION_QUALITIES = (20.0, 50.0, 80.0)
@@ -42,6 +43,8 @@ class ProxIQA(lightning.LightningModule):
         self.batches = batches
         self.settings = settings
         self.health = Health()
+        self.twin = Twin(objective, settings.psnr_budget) if settings.psnr_budget else None
+        self._codecs = [codec, *([self.twin.codec] if self.twin else [])]
         #: Whether the step under way is logged. Only such a step may wait for the device.
         self.logs_this_step = True
         self._terms = self.terms
@@ -50,43 +53,47 @@ class ProxIQA(lightning.LightningModule):
         reference, quality = batch.images, self._draw_qualities(len(batch.images))
 
         # With the proxy fixed, the codec steps on its rate, its pixel error and the proxy's score.
-        terms, x_hat = self._terms(reference, quality)
-        self._step_codec(terms.loss)
+        terms, x_hat, bits = self._terms(reference, quality)
+        self._step_codec(terms.loss, self.twin(reference, x_hat, bits, quality) if self.twin else None)
 
         # With the codec fixed, the true metric scores the reconstructions, and the proxy steps toward those scores.
         self.loss.update(reference, x_hat)
 
         if self.logs_this_step:
-            logged = {**terms._asdict(), **self.loss.last_scores}
+            logged = {**terms._asdict(), **self.loss.last_scores, **(self.twin.budget.report() if self.twin else {})}
             named = {f"train/{name}": value.detach().float() for name, value in logged.items()}
             self.log_dict(named, sync_dist=True, batch_size=1)
 
-    def terms(self, reference: Tensor, quality: Tensor) -> tuple[Terms, Tensor]:
-        """The codec's loss and its clipped reconstructions. This is the graph that ``compile`` builds."""
+    def terms(self, reference: Tensor, quality: Tensor) -> tuple[Terms, Tensor, Tensor]:
+        """The codec's loss, its clipped reconstructions and their bits. This is the graph that ``compile`` builds."""
         x_hat, bits = self.codec(reference, quality)
         clipped = x_hat.clamp(0, 1)
         distance = self.loss(reference, clipped) if self.objective.uses_metric else torch.zeros_like(bits)
-        return self.objective(reference, x_hat, bits, distance, quality), clipped.detach()
+        share = self.twin.budget.share.clone() if self.twin else None
+        return self.objective(reference, x_hat, bits, distance, quality, share), clipped.detach(), bits.detach()
 
-    def _step_codec(self, loss: Tensor) -> None:
+    def _step_codec(self, loss: Tensor, twins_loss: Tensor | None) -> None:
+        total = loss if twins_loss is None else loss + twins_loss
         optimizer: Any = self.optimizers()
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
         with torch.autocast(self.device.type, enabled=False):
-            backward(scaler.scale(loss) if scaler else loss, _parameters_of(optimizer))
+            backward(scaler.scale(total) if scaler else total, _parameters_of(optimizer))
             optimizer.step()
         optimizer.zero_grad()  # now, since the next replay of a CUDA graph takes the gradients' memory back
         self.health.observe(self.global_step, loss, self._gradient_is_finite)
-        self.codec.on_training_step(self.global_step)
+        for codec in self._codecs:
+            codec.on_training_step(self.global_step)
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         """Here a loss scaler has unscaled the gradient."""
         self._gradient_is_finite = clip_gradients(_parameters_of(optimizer), self.settings.optimizer.clip)
 
     def configure_optimizers(self) -> Optimizer:
-        return build_optimizer(self.settings.optimizer, self.codec, self.trainer.precision == "bf16-mixed")
+        return build_optimizer(self.settings.optimizer, self._codecs, self.trainer.precision == "bf16-mixed")
 
     def on_train_start(self) -> None:
-        self.codec.on_training_start(self.global_step)
+        for codec in self._codecs:
+            codec.on_training_start(self.global_step)
         if f"until step {self.global_step}" in self.settings.earlier.values:
             self.health.forget()
         if not self.global_step:

@@ -18,6 +18,8 @@ _JPEG_LMBDA = 0.004  # about where a learned codec has the MSE of the JPEGs that
 _RATE_BALANCE = 0.45  # the rate grows about as λ to this power, so dividing by it gives every quality an equal say
 _EASIEST = 0.2  # a floor under a crop's loss, which bounds the weight that `balance` gives a flat one
 
+Share = Tensor | float | None
+
 
 class Terms(NamedTuple):
     """Means over a batch."""
@@ -50,15 +52,17 @@ class Objective:
         self.weigher = load_weigher(weighting.sensitivity) if weighting.sensitivity else None
         self._weight_scale = 1.0
 
-    def __call__(self, reference: Tensor, x_hat: Tensor, bits: Tensor, distance: Tensor, quality: Tensor) -> Terms:
-        """Of N crops, with their bits and their distance from the best score.
+    def __call__(
+        self, reference: Tensor, x_hat: Tensor, bits: Tensor, distance: Tensor, quality: Tensor, share: Share = None
+    ) -> Terms:
+        """Of N crops, with their bits and their distance from the best score. ``share`` stands in for the run's.
 
         With ``balance``, the gradient of each crop is divided by its loss to that power. At 1 a per cent saved counts
         the same on an easy picture as on a hard one, as it does in a mean of BD-rates.
         """
         bpp, lmbda = bits / reference[0, 0].numel(), self.codec.lmbda(quality, self.lmbda)
         squared_error = self._pixel_term(reference, x_hat.float())
-        losses = self._rate_distortion(bpp, self.distortion(squared_error, distance, lmbda), lmbda)
+        losses = self._rate_distortion(bpp, self.distortion(squared_error, distance, lmbda, share), lmbda)
         if self.balance:
             value = losses.detach()
             losses = value + (losses - value) * (value.clamp(min=0) + _EASIEST) ** -self.balance
@@ -69,10 +73,11 @@ class Objective:
         lmbda = self.codec.lmbda(quality, self.lmbda)
         return self._rate_distortion(bpp, self._metric_term(self.scale.distance(scores), lmbda), lmbda)
 
-    def distortion(self, squared_error: Tensor, distance: Tensor, lmbda: Tensor) -> Tensor:
+    def distortion(self, squared_error: Tensor, distance: Tensor, lmbda: Tensor, share: Share = None) -> Tensor:
         """Each image's D."""
         if self.alpha is None:
-            return (1 - self.share) * squared_error + self.share * self._metric_term(distance, lmbda)
+            share = self.share if share is None else share
+            return (1 - share) * squared_error + share * self._metric_term(distance, lmbda)
         shortfall = distance * self.scale.span.abs() / (self.metric.high - self.metric.low)
         return (1 - self.alpha) * squared_error + self.alpha * 255**2 * shortfall
 
@@ -95,7 +100,10 @@ class Objective:
         return self.scale.squared_error * (lmbda / _JPEG_LMBDA) ** -self.tilt * distance
 
     def _rate_distortion(self, bpp: Tensor, distortion: Tensor, lmbda: Tensor) -> Tensor:
-        losses = bpp + lmbda * distortion
-        if self.codec.lmbda_range:
-            losses = losses * (lmbda / math.sqrt(math.prod(self.codec.lmbda_range))) ** -_RATE_BALANCE
-        return losses
+        return self.evened(bpp + lmbda * distortion, lmbda)
+
+    def evened(self, rates: Tensor, lmbda: Tensor) -> Tensor:
+        """Values in bpp, scaled so that every quality of a variable-rate codec has an equal say."""
+        if not self.codec.lmbda_range:
+            return rates
+        return rates * (lmbda / math.sqrt(math.prod(self.codec.lmbda_range))) ** -_RATE_BALANCE

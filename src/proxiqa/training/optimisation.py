@@ -1,5 +1,6 @@
 """The codec's optimiser and its schedule."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import partial
@@ -54,16 +55,18 @@ def with_recipe(settings: OptimizerSettings, codec: Codec, fresh: bool, goes_on:
     )
 
 
-def build_optimizer(settings: OptimizerSettings, codec: Codec, bf16: bool) -> Optimizer:
+def build_optimizer(settings: OptimizerSettings, codecs: Sequence[Codec], bf16: bool) -> Optimizer:
+    """For codecs of one architecture."""
+    named = [pair for codec in codecs for pair in codec.named_parameters()]
     for prefix in settings.freeze:
-        if not (chosen := [each for name, each in codec.named_parameters() if fnmatchcase(name, f"{prefix}*")]):
+        if not (chosen := [each for name, each in named if fnmatchcase(name, f"{prefix}*")]):
             raise ProxiqaError(f"optimizer.freeze: no parameter's name starts with {prefix}")
         for parameter in chosen:
             parameter.requires_grad_(False)
-    recipe = _recipe_for(codec)
-    trained = {name: parameter for name, parameter in codec.named_parameters() if parameter.requires_grad}
+    recipe = _recipe_for(codecs[0])
+    trained = [(name, parameter) for name, parameter in named if parameter.requires_grad]
     groups = [
-        {"params": [each for name, each in trained.items() if name.startswith(recipe.slow) == slow], "pace": pace}
+        {"params": [each for name, each in trained if name.startswith(recipe.slow) == slow], "pace": pace}
         for slow, pace in ((False, 1.0), (True, recipe.slow_pace))
     ]
     soap = partial(Soap, rotation_dtype=torch.bfloat16 if bf16 else torch.float32)

@@ -27,6 +27,8 @@ from proxiqa.training.module import ProxIQA
 from proxiqa.training.reporting.comparison import anchors_to_test, images_to_test, report_run
 from proxiqa.training.run_folder import RunFolder
 
+_BUDGET_MISS = 0.25  # dB; the estimate rests on the last twenty batches
+
 
 def run(job: Job, rank: int = 0) -> None:
     quieten_lightning()
@@ -85,6 +87,12 @@ def _publish(folder: RunFolder, module: ProxIQA, step: int, loggers: Sequence[Lo
     if step < planned:
         record["planned_steps"] = planned  # which set the learning rate's schedule
         print(f"Stopped early, after {step} of {planned} steps.", file=sys.stderr)
+    if module.twin:
+        budget = module.twin.budget
+        record["share"] = round(budget.share.item(), 4)  # with which `init=` goes on
+        print(f"At share={record['share']}, the last crops cost {budget.cost:.2f} dB of PSNR against MSE training.")
+        if abs(budget.cost - budget.decibels) > _BUDGET_MISS:
+            warn(f"psnr_budget={budget.decibels:g} was not reached; a longer run has more time to adapt")
     module.codec.cpu().update()
     folder.publish(module.codec, record)
     log_files(loggers, "model", folder.model)

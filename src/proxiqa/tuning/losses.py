@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from proxiqa.errors import UnavailableError
+from proxiqa.errors import UnavailableError, warn
 from proxiqa.io.images import to_tensor
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.colour import grey
@@ -91,6 +91,6 @@ def loss_for(metric: Metric, device: str) -> Loss:
         try:
             metric.differentiable_score(*torch.zeros(2, 1, 3, side, side, device=device))
             return OwnGradient(metric)
-        except UnavailableError:
-            pass
+        except UnavailableError as error:
+            warn(f"a proxy stands in, which gains less, since {error}")
     return FittedProxy(metric, device)

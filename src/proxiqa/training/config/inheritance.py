@@ -7,6 +7,7 @@ import yaml
 from proxiqa.codecs.base import Codec
 from proxiqa.errors import ProxiqaError
 from proxiqa.metrics.base import Metric
+from proxiqa.metrics.psnr import Mse
 from proxiqa.metrics.selection import built_in_metrics, load_metric
 from proxiqa.proxies.networks import Direct
 from proxiqa.runtime.plugins import locate
@@ -39,7 +40,11 @@ def weighted(start: Start, metric: Metric, typed: frozenset[str]) -> tuple[Setti
     settings, earlier = start.settings, start.trained_for.weighting
     same_metric = _same(settings.metric, start.trained_for.metric)
     named = {key for key in Weighting.model_fields if key in typed or getattr(settings, key) is not None}
-    if named & _MIXES or "metric.share" in typed:
+    if settings.psnr_budget and (settings.alpha is not None or settings.share == 0 or isinstance(metric, Mse)):
+        raise ProxiqaError(
+            "psnr_budget adapts the share of a metric, so it cannot go with alpha, share=0 or metric=mse"
+        )
+    if named & _MIXES or "metric.share" in typed or settings.psnr_budget:
         named |= _MIXES
     inherited = (Weighting.model_fields.keys() if same_metric else {"lmbda"}) - named
     settings = _with_usual_weighting(settings.but(**{key: getattr(earlier, key) for key in inherited}), metric)
@@ -48,7 +53,7 @@ def weighted(start: Start, metric: Metric, typed: frozenset[str]) -> tuple[Setti
     compared = Weighting.model_fields.keys() - ({"lmbda"} if start.codec.lmbda_range else set())
     unchanged = all(getattr(earlier, key) in (None, getattr(settings, key)) for key in compared)
     same_kind = (earlier.alpha, earlier.sensitivity) == (settings.alpha, settings.sensitivity)
-    return settings, same_metric and unchanged and same_kind
+    return settings, same_metric and unchanged and same_kind and not settings.psnr_budget
 
 
 def _with_usual_weighting(settings: Settings, metric: Metric) -> Settings:

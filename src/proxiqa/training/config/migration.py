@@ -24,8 +24,9 @@ _BACKENDS: dict[str, dict[str, Any]] = {
 
 
 def current_config(stored: Mapping[str, Any]) -> dict[str, Any]:
-    # Version 1 kept unknown keys, which had no effect, and came before `balance`.
-    config = {"balance": 0.0, **{key: value for key, value in stored.items() if key in Settings.model_fields}}
+    # Version 1 kept unknown keys, which had no effect, and came before `balance` and `psnr_budget`.
+    known = {key: value for key, value in stored.items() if key in Settings.model_fields}
+    config = {"balance": 0.0, "psnr_budget": None, **known}
     for name in ("codec", "proxy"):
         if target := (section := config.get(name) or {}).get("_target_"):
             if target == "proxiqa.proxies.paper.AidedPaperProxy":

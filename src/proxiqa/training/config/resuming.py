@@ -14,7 +14,7 @@ from proxiqa.training.run_folder import RunFolder
 
 Config = dict[str, Any]
 
-_FIXED = ("codec", "metric", "proxy", "init")
+_FIXED = ("codec", "metric", "proxy", "init", "psnr_budget")
 # What may differ between the parts of one run, since it does not change what a step does.
 FREE = (
     *("steps", "run_dir", "resume", "logger", "callbacks", "trainer", "compile", "report", "earlier", "hydra"),

@@ -114,6 +114,7 @@ class Weighting(_Frozen, frozen=True):
 class Settings(Weighting, frozen=True):
     steps: PositiveInt
     seed: NonNegativeInt
+    psnr_budget: PositiveFloat | None = None
     lag: Annotated[int, Field(ge=0, le=64)]
     wait_for_labels: bool = True
     init: str | None

@@ -1,7 +1,8 @@
 """The end of a sweep: its runs as rate-distortion curves, against the anchors and against the curves for MSE."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,9 +22,12 @@ from proxiqa.training.config.parts import make
 from proxiqa.training.config.resuming import FREE, within
 from proxiqa.training.config.settings import Settings
 from proxiqa.training.reporting.comparison import anchors_to_test, images_to_test, reported_metrics
+from proxiqa.training.reporting.trade_off import Weighted, plot_trade_off
 from proxiqa.training.run_folder import RunFolder
 
 _MAX_CURVES = 24  # more are a search for settings, and not a comparison
+_WEIGHTINGS = ("psnr_budget", "alpha", "share")
+_FOLLOWING = (*_WEIGHTINGS, "optimizer.lr")  # which is lower for the weighting that the start had
 
 
 class _Run(NamedTuple):
@@ -40,6 +44,26 @@ class _Run(NamedTuple):
         record = {key: value for key, value in _flat(self.settings.record()) if not within(key, free)}
         return {**record, "steps": self.settings.steps, "architecture": self.codec}
 
+    @property
+    def for_mse(self) -> bool:
+        return self.metric.name == "mse" or self.settings.share == 0
+
+    @property
+    def weighting(self) -> str:
+        key = next(key for key in _WEIGHTINGS if getattr(self.settings, key) is not None)
+        return f"{key}={getattr(self.settings, key):g}"
+
+    @property
+    def family(self) -> str:
+        """What the runs of one line of gain against cost share."""
+        return repr(sorted((key, value) for key, value in self.shape().items() if not within(key, _FOLLOWING)))
+
+
+def _traded(runs: Iterable[_Run]) -> bool:
+    """Whether some of them differ only in their metric's weight."""
+    weightings = {(run.family, run.weighting) for run in runs if run.metric.name != "mse"}
+    return len(weightings) > len({family for family, _ in weightings})
+
 
 def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in values.items():
@@ -47,7 +71,7 @@ def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 
 def report_sweep(folder: Path) -> None:
-    """Nothing is done unless ``lmbda`` or, for a variable-rate codec, ``metric`` was swept."""
+    """Nothing is done unless ``lmbda``, the metric's weight or, for a variable-rate codec, ``metric`` was swept."""
     try:
         if not outside_rank() and (curves := _curves(list(_finished_runs(folder)))):
             _report(folder / "evaluation", curves)
@@ -72,7 +96,8 @@ def _curves(runs: list[_Run]) -> dict[str, list[_Run]]:
         by_shape[repr(sorted(run.shape().items()))].setdefault(0 if run.variable_rate else run.settings.lmbda or 0, run)
     several_metrics = len({run.metric.name for run in runs}) > 1
     curves = [[points[lmbda] for lmbda in sorted(points)] for points in by_shape.values()]
-    curves = [curve for curve in curves if len(curve) > 1 or (curve[0].variable_rate and several_metrics)]
+    if not _traded(runs):
+        curves = [curve for curve in curves if len(curve) > 1 or (curve[0].variable_rate and several_metrics)]
     if len(curves) > _MAX_CURVES:
         raise ProxiqaError(f"it has over {_MAX_CURVES} curves; give those that you want to `proxiqa evaluate`")
     several_proxies = len({run.settings.proxy.target for run in runs if run.metric.name != "mse"}) > 1
@@ -106,6 +131,10 @@ def _report(folder: Path, curves: dict[str, list[_Run]]) -> None:
     anchors = anchors_to_test(settings)
     coders = [Learned(name, [str(run.folder.path) for run in runs]) for name, runs in curves.items()]
     metrics = reported_metrics([run.metric for run in firsts.values()])
+    traded, first = _traded(firsts.values()), next(iter(firsts.values()))
+    for_mse = next((name for name, run in firsts.items() if run.for_mse), None)
+    if traded and not for_mse and first.variable_rate and settings.init:
+        coders.append(Learned(for_mse := "the starting model", [settings.init]))
     evaluation = evaluate(images, [*anchors, *coders], metrics, folder, Cache(None))
     results = evaluation.results
     baselines = [name for name, run in firsts.items() if run.metric.name == "mse" and len(curves) > 1]
@@ -113,12 +142,23 @@ def _report(folder: Path, curves: dict[str, list[_Run]]) -> None:
         results.table(),
         *(Results([*anchors, *coders], metrics, results.points, name, results.method).table() for name in baselines),
     ]
+    plot = next(iter(evaluation.figures.values()))
+    if traded:
+        whole = next((coder.name for coder in coders if coder.name == for_mse and len(coder.settings) > 1), None)
+        weighted = [
+            Weighted(name, re.sub(rf", ({'|'.join(_FOLLOWING)})=[^,]*", "", name), run.weighting, run.metric)
+            for name, run in firsts.items()
+            if not run.for_mse
+        ]
+        baseline, plot = whole or anchors[0].name, folder / "trade_off.png"
+        tables = tables if any(len(coder.settings) > 1 for coder in coders) else []
+        tables.append(plot_trade_off(results, weighted, baseline, for_mse or baseline, plot))
     write_text(folder / "sweep.md", "\n".join([*(markdown(*table) for table in tables), f"{results.conditions}\n"]))
     print(f"\nThe sweep, on {len(results.images)} images that were not trained on (negative is better):")
     print("\n\n".join(plain(*table) for table in tables))
     print(
         *results.footnote(),
-        f"plot:   {next(iter(evaluation.figures.values()))}",
+        f"plot:   {plot}",
         f"report: {evaluation.report}",
         sep="\n",
     )

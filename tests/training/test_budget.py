@@ -1,0 +1,44 @@
+"""`psnr_budget` in `train.py`, and the plot of a sweep over the metric's weight."""
+
+import pytest
+from support import checkpoint, column
+
+from proxiqa.coding.model_file import read_info
+
+JOB = ["metric=ssim", "proxy=direct", "optimizer.lr=3e-3", "optimizer.clip=null", "data.val_images=0"]
+
+
+def test_the_share_follows_the_cost_and_survives_a_resume(train, tmp_path):
+    job = [*JOB, "psnr_budget=3", "optimizer.decay_share=0"]
+    said = train(*job, "steps=8").out
+    shares = column(tmp_path / "run", "train/share")
+    assert shares[0] < shares[-1] and max(column(tmp_path / "run", "train/psnr_cost")) < 3
+    assert read_info(tmp_path / "run/model.safetensors").config["share"] == pytest.approx(shares[-1], abs=1e-4)
+    assert "dB of PSNR against MSE training" in said
+    train(*job, "steps=4", name="parts")
+    train(*job, "steps=8", "resume=auto", name="parts")
+    assert column(tmp_path / "parts", "train/share") == shares
+    assert train(*JOB, "psnr_budget=1", "steps=9", "resume=auto", check=False).refused("psnr_budget differs")
+
+
+def test_the_twin_is_the_run_for_mse(train, tmp_path):
+    job = [*JOB, "codec=bls", "codec.channels=48", "steps=3"]
+    train(*job, "psnr_budget=1", codec=None)
+    train(*job, "share=0", codec=None, name="mse")
+    state, plain = (checkpoint(tmp_path / name)["state_dict"] for name in ("run", "mse"))
+    weights = [name for name in plain if name.startswith("codec.network.g_s") and name.endswith("weight")]
+    twins, own = (sum((state[prefix + name] - plain[name]).norm() for name in weights) for prefix in ("twin.", ""))
+    assert twins < 0.2 * own  # the noise in the rate is drawn anew
+
+
+def test_a_budget_needs_a_share_to_adapt(train):
+    assert train("metric=mse", "psnr_budget=1", check=False).refused("psnr_budget")
+    assert train("metric=ssim", "psnr_budget=-1", check=False).refused("psnr_budget", "greater than 0")
+
+
+def test_a_sweep_over_the_share_ends_with_gain_against_cost(train, tmp_path):
+    sweep = ["-m", "codec=lite", "metric=ssim", "proxy=direct", "share=0.3,0.9", "steps=2", "optimizer.lr=1e-2"]
+    said = train(*sweep, "report=true", codec=None).out.partition("at equal rate, against the starting model")[2]
+    costs = [float(line.split()[-2]) for line in said.splitlines() if line.startswith("lite for ssim")]
+    assert len(costs) == 2 and min(costs) > 0  # two steps at that rate can only harm a trained model
+    assert "trade_off.png" in said and (tmp_path / "run/evaluation/trade_off.png").stat().st_size
