@@ -32,7 +32,7 @@ def fitted(start: Codec, components: int, latents: list[Tensor], steps: int) -> 
         raise SystemExit("the run must be of cheng2020-gmm with K=1")
     codec.start = "transform"  # which trains on really rounded latents
     own = [each for name, each in codec.network.named_parameters() if each.requires_grad and not name.startswith("g_")]
-    optimizer, random = Soap(own, RATE, rotation_dtype=torch.bfloat16), np.random.default_rng(0)
+    optimizer, random = Soap(own, RATE), np.random.default_rng(0)
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = RATE * min((step + 1) / 20, 1, (steps - step) / (0.7 * steps))
         crops = []
@@ -56,10 +56,9 @@ def main() -> None:
     start = load_model(options.run).codec
 
     def analyse(images: Tensor) -> Tensor:
-        return start.analyse(pad_to_multiple(images, start.alignment), ANY_QUALITY).float()
+        return start.analyse(pad_to_multiple(images, start.alignment), ANY_QUALITY)
 
-    with torch.autocast("cpu", torch.bfloat16):
-        latents = [analyse(read_image(path)) for path in find_images(options.training)]
+    latents = [analyse(read_image(path)) for path in find_images(options.training)]
     models = {components: fitted(start, components, latents, options.steps) for components in (1, 3)}
 
     found, scores = [], []

@@ -17,7 +17,5 @@ data:
   prepare: none
   flip: true
   batch_size: 4
-trainer:
-  precision: bf16-mixed
 log_every: 20
 report: false

@@ -14,8 +14,6 @@ data:
   crop: 96
   zoom: [1]
   val_images: 1
-trainer:
-  precision: bf16-mixed
 log_every: 20
 val_every: 1100
 report: false

@@ -1,4 +1,4 @@
-"""What ``lite`` and ``standard`` share: one model for every rate, whose entropy model is exact on every machine.
+"""What ``lite``, ``standard`` and ``lifting`` share: one model for every rate, with an exact entropy model.
 
 The quality, from 0 to 100, enters as q = quality / 50 − 1. It sets the quantiser's step, ``middle·exp(−slope·q)``, and
 conditions the networks, as in Choi, El-Khamy and Lee (2019, arXiv 1909.04802).

@@ -68,7 +68,7 @@ class _ExactLayer(nn.Module):
 
 
 def exact_copy(network: Network) -> Network:
-    """A CPU copy of ``network`` in fixed point. Between layers it may only add, rearrange and apply ReLU."""
+    """A CPU copy of ``network`` in fixed point. Between layers it may only add, rearrange and rectify."""
     network = copy.deepcopy(network).to("cpu", torch.float64).requires_grad_(False)
     for parameter in network.parameters():
         parameter.copy_(fixed_weight(parameter))

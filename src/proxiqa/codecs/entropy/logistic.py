@@ -1,4 +1,4 @@
-"""The distribution of the symbols of ``lite`` and ``standard``: a discretised logistic, named by its scale index.
+"""The distribution of the symbols of the variable-rate codecs: a discretised logistic, named by its scale index.
 
 ::
 

@@ -9,9 +9,9 @@ and distortion, so the analysis learns to expect that the synthesis will see qua
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
@@ -75,7 +75,7 @@ class Lifting(VariableRate):
             raise ProxiqaError(f"lifting has from 0 to {_FINE_LEVELS} learned levels, of {_MAX_LAYERS} layers at most")
         if min([context, *hidden, *chroma_hidden]) < 1:
             raise ProxiqaError("the widths of lifting must be 1 or more")
-        self.wavelets = nn.ModuleList(Wavelet(_FINE_LEVELS, learned_levels, each) for each in widths.values())
+        self.wavelets: Any = nn.ModuleList(Wavelet(_FINE_LEVELS, learned_levels, each) for each in widths.values())
         self.coarse = Wavelet(LEVELS - _FINE_LEVELS)
         # The coarse levels of a crop are mostly border, so steps that were learned there would not suit a picture.
         self.log_gains = nn.Parameter(_log_gains()[:_FINE_LEVELS].clone())
@@ -100,7 +100,7 @@ class Lifting(VariableRate):
             return self._analyse(exact_copy(self.wavelets), images.cpu().double(), True).float().to(images.device)
         return self._analyse(self.wavelets, images, False)
 
-    def _analyse(self, wavelets: nn.Module, images: Tensor, lossless: bool) -> Tensor:
+    def _analyse(self, wavelets: Iterable[Wavelet], images: Tensor, lossless: bool) -> Tensor:
         luma, chroma = (
             wavelet.analyse(planes, lossless) for wavelet, planes in zip(wavelets, _to_planes(images, lossless))
         )
@@ -123,11 +123,9 @@ class Lifting(VariableRate):
 
     def _coarsen(self, y: Tensor, lossless: bool, inverse: bool = False) -> Tensor:
         """N×C×H×W coefficients in place, with the coarse levels applied to their approximation, or undone."""
-        approximation, result = y[:, :, :: self.stride, :: self.stride], y.clone()
+        grid, result = (..., slice(None, None, self.stride), slice(None, None, self.stride)), y.clone()
         transform = self.coarse.synthesise if inverse else self.coarse.analyse
-        result[:, :, :: self.stride, :: self.stride] = transform(approximation.flatten(0, 1), lossless).unflatten(
-            0, y.shape[:2]
-        )
+        result[grid] = transform(y[grid].flatten(0, 1), lossless).unflatten(0, y.shape[:2])
         return result
 
     def _entropy_pass(
@@ -162,10 +160,8 @@ class Lifting(VariableRate):
         return y_hat, estimator.bits
 
     def code_exactly(self, y: Tensor | None, height: int, width: int, quality: float, quantise: Quantiser) -> Tensor:
-        lossless = quality == 100
-        y_hat = self._entropy_pass(
-            self.exact_context, y, (height, width), exact_normalised(quality), lossless, quantise
-        )
+        q, lossless = exact_normalised(quality), quality == 100
+        y_hat = self._entropy_pass(self.exact_context, y, (height, width), q, lossless, quantise)
         if lossless and y is not None and not torch.equal(y, y_hat):
             raise ProxiqaError(f"the model's coefficients for this image pass ±{LIMIT}, so it cannot be lossless")
         return y_hat

@@ -120,8 +120,8 @@ class Operator(nn.Module):
         if hidden:
             self.layers = nn.Sequential()
             for inputs, outputs in pairwise([len(self.taps), *hidden]):
-                self.layers.extend([nn.Linear(inputs, outputs, bias=False), Prelu()])
-                nn.init.kaiming_normal_(self.layers[-2].weight, 0.25)
+                self.layers.extend([dense := nn.Linear(inputs, outputs, bias=False), Prelu()])
+                nn.init.kaiming_normal_(dense.weight, 0.25)
             self.last = nn.Parameter(torch.zeros(2, hidden[-1]))
             self.linear = nn.Parameter(torch.zeros(2, len(self.taps)))
 
@@ -150,7 +150,7 @@ class Wavelet(nn.Module):
 
     def __init__(self, levels: int, learned: int = 0, hidden: Sequence[int] = ()) -> None:
         super().__init__()
-        self.levels = nn.ModuleList(
+        self.levels: Any = nn.ModuleList(
             nn.ModuleList(Operator(step, hidden if level < learned else ()) for step in STEPS)
             for level in range(levels)
         )
@@ -159,7 +159,7 @@ class Wavelet(nn.Module):
         if level == len(self.levels):
             return planes
         phases = _split(planes)
-        for operator in self.levels[level].children():
+        for operator in self.levels[level]:
             value, features = operator(phases, lossless)
             result = phases[operator.target] - (rounded(value) if lossless else value)
             if refit and operator.learned and operator.target:
@@ -172,7 +172,7 @@ class Wavelet(nn.Module):
             return coefficients
         phases = _split(coefficients)
         phases[0] = self.synthesise(phases[0], lossless, level + 1)
-        for operator in reversed([*self.levels[level].children()]):
+        for operator in reversed(self.levels[level]):
             value = operator(phases, lossless)[0]
             phases[operator.target] = phases[operator.target] + (rounded(value) if lossless else value)
         return _merge(phases)
