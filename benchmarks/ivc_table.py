@@ -17,11 +17,11 @@ from proxiqa.metrics.fitted.recipes import NETWORKS
 from proxiqa.reports.tables import write_csv
 
 SMALL = {
-    "deepqa": "--width 16 --steps 800 --crop 192 --bf16",
-    "diqam": "--width 8 --steps 1200 --crop 128 --bf16",
-    "radn": "--width 8 --steps 700 --crop 128 --batch-size 4 --lr 0.001 --bf16",
+    "deepqa": "--width 16 --steps 800 --crop 192",
+    "diqam": "--width 8 --steps 1200 --crop 128",
+    "radn": "--width 8 --steps 700 --crop 128 --batch-size 4 --lr 0.001",
     "pieapp": "--width 8 --steps 1000 --crop 128 --lr 0.001",
-    "biecon": "--width 16 --steps 1200 --crop 128 --bf16",
+    "biecon": "--width 16 --steps 1200 --crop 128",
 }
 sheet, images, out, *chosen = sys.argv[1:]
 

@@ -145,7 +145,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command.add_argument("--device", default="cpu")
 
     command = add_subcommand(commands, mlds)
-    command.add_argument("judgements", metavar="JUDGEMENTS", type=Path, help="CSV or xlsx of quadruplets")
+    command.add_argument(
+        "judgements", metavar="JUDGEMENTS", nargs="+", type=Path, help="sheets of quadruplets, or folders"
+    )
     command.add_argument("--out", required=True, type=output_file("scale.csv"), metavar="CSV")
     command.add_argument("--resamples", type=positive, default=500, help="of the bootstrap (default: %(default)s)")
     add_encoding_argument(command)

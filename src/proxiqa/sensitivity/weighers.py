@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from proxiqa.errors import ProxiqaError
+from proxiqa.errors import ProxiqaError, needs_extra
 from proxiqa.metrics.block_weights import RULES, BlockWeights
 from proxiqa.metrics.colour import luma
 from proxiqa.sensitivity.clips import SIDE
@@ -40,7 +40,8 @@ class _Learned:
     """A block's weight is its predicted difference per unit of MSE, at the typical MSE, for all of a clip."""
 
     def __init__(self, path: Path) -> None:
-        from proxiqa.sensitivity.predictor import load_predictor
+        with needs_extra("a fitted predictor", "sensitivity"):
+            from proxiqa.sensitivity.predictor import load_predictor
 
         self.predictor, self.backbone = load_predictor(path)
 

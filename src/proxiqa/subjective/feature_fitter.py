@@ -21,7 +21,7 @@ class FeatureFitter(Fitter):
         self, kind: type[FeatureModel], device: str, stimuli: Sequence[Stimulus], name: str, lower_is_better: bool
     ) -> None:
         super().__init__(stimuli, name, lower_is_better)
-        with needs_extra(f"fitting {name}"):  # now, and not after the wait for the features
+        with needs_extra(f"fitting {name}", "fit"):  # now, and not after the wait for the features
             for library in kind.libraries:
                 import_module(library)
         self.kind, model = kind, kind()

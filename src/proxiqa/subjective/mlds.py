@@ -63,9 +63,8 @@ def _read(path: Path, encoding: str | None) -> Iterator[Judgement]:
     return map(Judgement, observers, zip(*pairs), _answers(table), saves(table))
 
 
-def read_judgements(sources: Path | Sequence[Path], encoding: str | None = None) -> Judgements:
+def read_judgements(sources: Sequence[Path], encoding: str | None = None) -> Judgements:
     """From sheets, or folders of them. Of several saves of a session of the page, only the last counts."""
-    sources = [sources] if isinstance(sources, Path) else sources
     subject = str(sources[0]) if len(sources) == 1 else f"the {len(sources)} sheets"
     paths = [source / name for source in sources for name in list(walk(source, _SHEETS)) or [""]]
     judgements = join(paths, lambda path: _read(path, encoding))
