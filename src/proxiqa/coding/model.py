@@ -18,7 +18,7 @@ from proxiqa.coding import channels, rate_control, tiling
 from proxiqa.coding.container import QUALITY_STEPS, Container, Header, SideInformation, parse
 from proxiqa.coding.model_file import read_model
 from proxiqa.coding.shipped import DEFAULT_MODEL, DEFAULT_QUALITY, find_model, model_with, shipped_name
-from proxiqa.errors import ProxiqaError, warn
+from proxiqa.errors import ProxiqaError
 from proxiqa.io.comparison import comparable
 from proxiqa.io.images import ImageLike, Picture, as_picture, to_tensor
 from proxiqa.io.metadata import Metadata
@@ -56,20 +56,9 @@ class Model:
 
     def check_request(self, quality: float | None, bpp: float | None, target: tuple[Metric, float] | None) -> None:
         """Refuse settings of :meth:`compress` that no image could meet."""
-        asked = sum(setting is not None for setting in (quality, bpp, target))
-        if asked > 1:
-            raise ProxiqaError("give only one of quality, bpp and target")
-        if asked and not self.variable_rate:
+        if not self.variable_rate and any(setting is not None for setting in (quality, bpp, target)):
             raise ProxiqaError(f"a {self.codec.architecture} model has one rate, so it takes no quality, bpp or target")
-        if quality is not None and not 0 <= quality <= 100:
-            raise ProxiqaError(f"the quality must be from 0 to 100, not {quality}")
-        if bpp is not None and not 0 < bpp < float("inf"):
-            raise ProxiqaError(f"the bpp must be a positive number, not {bpp}")
-        if target is not None and not target[0].low <= target[1] <= target[0].high:
-            metric, score = target
-            raise ProxiqaError(
-                f"{metric.name} runs from {metric.low:g} to {metric.high:g}, so {score:g} cannot be reached"
-            )
+        rate_control.check_request(quality, bpp, target)
 
     def compress(
         self,
@@ -108,8 +97,7 @@ class Model:
             data = rate_control.reaching_score(trial, metric, score)
         else:
             data = code((DEFAULT_QUALITY if quality is None else quality) if self.variable_rate else 0).data
-        if isinstance(image, str | os.PathLike) and len(data) > (size := Path(image).stat().st_size) > 0:
-            warn(f"{image}: the output is larger than the input, {len(data)} bytes for {size}")
+        rate_control.warn_if_larger(image, data)
         return data
 
     def decompress(self, data: bytes) -> Image.Image:

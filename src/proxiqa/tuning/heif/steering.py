@@ -138,8 +138,8 @@ class _Input:
         error, gradient = dct(coded - self.original, "constant"), dct(plane_gradient, "constant")
         if step < _FITTING_STEPS:
             curvature.observe(error, gradient)
-            of_blocks = (curvature.of_block, error.square() @ curvature.of_frequency)
-            self.weights = Weights(*(each.view(block_counts(coded)) for each in of_blocks))
+            shape, squared_error = block_counts(coded), error.square() @ curvature.of_frequency
+            self.weights = Weights(curvature.of_block.view(shape), squared_error.view(shape))
         shift = inverse_dct(_shift(error, gradient, curvature), coded)
         self.move.lerp_(_REACH * shift, max(1 / (step + 2), _LEAST_RATE))
 
