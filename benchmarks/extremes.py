@@ -77,6 +77,7 @@ photos, chosen = find_images(options.images), load_metrics(options.metric)
 for argument in options.models:
     print(argument)
     loaded = load_model(argument)
+    loaded.may_store = False
     hard_patterns(loaded, grid)
     decoder_work(loaded)
     curves(loaded, photos, chosen, grid)

@@ -124,10 +124,7 @@ def _score_pictures(metrics: list[Any], reference: Path, distorted: Path, option
     trials = [score_pixels(metrics, *pair, device=options.device) for pair in zip(references, versions)]
     if blind := [metric.name for metric in metrics if all(metric.blind(each.images()) for each in references)]:
         warn(f"{reference} is flat, so {', '.join(blind)} cannot see noise on it; go by another metric")
-    return {
-        metric.name: (min if metric.higher_is_better else max)(scores[metric.name][0] for scores in trials)
-        for metric in metrics
-    }
+    return {metric.name: metric.worst_of(scores[metric.name][0] for scores in trials) for metric in metrics}
 
 
 def _score_videos(metrics: list[Any], reference: Path, distorted: Path, options: argparse.Namespace) -> Row:

@@ -3,7 +3,7 @@
 import struct
 import zlib
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -16,8 +16,8 @@ FINGERPRINT_BYTES = 6
 QUALITY_STEPS = 100  # to one unit of quality
 
 _CHUNK_FLAGS = {"alpha": 1, "profile": 2, "exif": 4, "xmp": 8}  # in the file's order
-_NEUTRAL, _GREY = 16, 32
-_KNOWN_FLAGS = {1: 0b1, 2: 0b111111}  # by version
+_NEUTRAL, _GREY, _STORED, _STORED_ALPHA = 16, 32, 64, 128
+_KNOWN_FLAGS = {1: 0b1, 2: 0b111111, 3: 0b11111111}  # by version
 _HEADER = struct.Struct(f">3sBB3s3sH{FINGERPRINT_BYTES}sI")
 _WORD = struct.Struct(">I")
 _MAX_BYTES = 8 * MAX_PIXELS
@@ -51,6 +51,10 @@ class SideInformation:
     neutral: bool
     #: The picture has one channel.
     grey: bool
+    #: The colour stream is lossless WebP or JPEG XL, and no model's.
+    stored: bool = False
+    #: That stream has the transparency too.
+    stored_alpha: bool = False
 
     @classmethod
     def of(cls, alpha: bytes, profile: bytes | None, metadata: Metadata, *, neutral: bool, grey: bool) -> Self:
@@ -61,7 +65,16 @@ class SideInformation:
 
     @property
     def flags(self) -> int:
-        return sum(_CHUNK_FLAGS[name] for name in self.chunks) | _NEUTRAL * self.neutral | _GREY * self.grey
+        switches = {_NEUTRAL: self.neutral, _GREY: self.grey, _STORED: self.stored, _STORED_ALPHA: self.stored_alpha}
+        return sum(_CHUNK_FLAGS[name] for name in self.chunks) + sum(flag for flag, on in switches.items() if on)
+
+    @property
+    def transparent(self) -> bool:
+        return "alpha" in self.chunks or self.stored_alpha
+
+    def for_storing(self) -> Self:
+        chunks = {name: chunk for name, chunk in self.chunks.items() if name != "alpha"}
+        return replace(self, chunks=chunks, stored=True, stored_alpha=self.transparent)
 
     def profile(self) -> bytes | None:
         return self.inflate("profile") or None
@@ -127,14 +140,13 @@ def parse(data: bytes) -> Container:
         raise ProxiqaError("the file is damaged or truncated: its checksum does not match")
     header = Header(int.from_bytes(width), int.from_bytes(height), quality / QUALITY_STEPS, fingerprint.hex())
     check_size(header.width, header.height)
-    if flags & ~_KNOWN_FLAGS[version] or (flags & _GREY and not flags & _NEUTRAL) or header.quality > 100:
+    neutral, grey, stored, stored_alpha = (bool(flags & flag) for flag in (_NEUTRAL, _GREY, _STORED, _STORED_ALPHA))
+    if flags & ~_KNOWN_FLAGS[version] or grey > neutral or stored_alpha > stored or header.quality > 100:
         raise ProxiqaError("the file is damaged: its header holds impossible values")
     colour, chunks = body[_HEADER.size :], {}
     for name in (name for name, flag in _CHUNK_FLAGS.items() if flags & flag):
         end = _WORD.size + int.from_bytes(colour[: _WORD.size])
         colour, chunks[name] = colour[end:], colour[_WORD.size : end]
-    if not colour or len(colour) % _WORD.size:
+    if not colour or (len(colour) % _WORD.size and not stored):
         raise ProxiqaError("the file is damaged: its streams do not have the stated lengths")
-    return Container(
-        header, symbol_checksum, SideInformation(chunks, bool(flags & _NEUTRAL), bool(flags & _GREY)), colour
-    )
+    return Container(header, symbol_checksum, SideInformation(chunks, neutral, grey, stored, stored_alpha), colour)

@@ -17,12 +17,13 @@ from proxiqa.codecs.entropy.symbols import MismatchError, SymbolReader, SymbolWr
 from proxiqa.coding import channels, rate_control, tiling
 from proxiqa.coding.container import QUALITY_STEPS, Container, Header, SideInformation, parse
 from proxiqa.coding.model_file import read_model
-from proxiqa.coding.shipped import DEFAULT_MODEL, DEFAULT_QUALITY, find_model, model_with, shipped_name
+from proxiqa.coding.shipped import DEFAULT_MODEL, DEFAULT_QUALITY, find_model, model_with, shipped_models, shipped_name
+from proxiqa.coding.storing import Store, stored_picture
 from proxiqa.errors import ProxiqaError
-from proxiqa.io.comparison import comparable
-from proxiqa.io.images import ImageLike, Picture, as_picture, to_tensor
+from proxiqa.io.images import ImageLike, Picture, as_picture
 from proxiqa.io.metadata import Metadata
 from proxiqa.metrics.base import Metric
+from proxiqa.metrics.selection import score_pictures
 from proxiqa.runtime.devices import AUTO, best_device, check_device, full_precision
 
 
@@ -39,6 +40,8 @@ class Model:
         """``path`` is the model's file, if the user named one."""
         self.codec = codec.eval().requires_grad_(False)
         self.fingerprint = fingerprint
+        #: Whether a lossless file is written where it is the smaller one. :func:`load_model` sets it if shipped.
+        self.may_store = False
         self._path = path
         self._others: dict[Path, Model] = {}
         with self._coding():
@@ -82,7 +85,8 @@ class Model:
         picture = as_picture(image, page=page, bit_depth=bit_depth)
         kept = replace(picture, metadata=Metadata()) if strip else picture
         split = cache(lambda lossless: (channels.split_exactly if lossless else channels.split)(kept))
-        code, (height, width) = partial(self._code, split), picture.samples.shape[:2]
+        code = partial(self._code, split, Store(kept) if self.may_store else None)
+        height, width = picture.samples.shape[:2]
         if bpp is not None:
             data = rate_control.under_rate(lambda quality: code(quality).data, bpp, width * height)
         elif target is not None:
@@ -91,8 +95,7 @@ class Model:
 
             def trial(quality: float) -> tuple[bytes, float]:
                 coded = code(quality)
-                scores = metric(*map(to_tensor, comparable(picture, coded.preview())))
-                return coded.data, (scores.min() if metric.higher_is_better else scores.max()).item()
+                return coded.data, score_pictures(metric, picture, coded.preview())
 
             data = rate_control.reaching_score(trial, metric, score)
         else:
@@ -107,6 +110,8 @@ class Model:
     def decode(self, data: bytes) -> Picture:
         container = parse(bytes(data))
         header = container.header
+        if container.side.stored:
+            return stored_picture(container)
         if header.fingerprint != self.fingerprint:
             if path := model_with(header.fingerprint, self._path):
                 if path not in self._others:
@@ -129,7 +134,9 @@ class Model:
             raise ProxiqaError(f"the decoded symbols do not match their checksum: the file is damaged{cause}") from None
         return self._picture(codec, latent, header, container.side)
 
-    def _code(self, split: Callable[[bool], tuple[np.ndarray, SideInformation]], quality: float) -> _Coded:
+    def _code(
+        self, split: Callable[[bool], tuple[np.ndarray, SideInformation]], store: Store | None, quality: float
+    ) -> _Coded:
         quality = round(quality * QUALITY_STEPS) / QUALITY_STEPS  # as the decoder will read it
         rgb, side = split(self.codec.lossless and quality == 100)
         header = Header(rgb.shape[1], rgb.shape[0], quality, self.fingerprint)
@@ -138,8 +145,10 @@ class Model:
             codec = self.codec.write_fit(partial(tiling.sample, rgb), header.width * header.height, quality, writer)
             latent = tiling.analyse(codec, rgb, quality)
             tiling.write(codec, latent, quality, writer)
-        data = Container(header, writer.checksum, side, writer.finish()).pack()
-        return _Coded(data, partial(self._picture, codec, latent, header, side))
+        lossy = Container(header, writer.checksum, side, writer.finish())
+        if store and (stored := store.instead_of(lossy)):
+            return _Coded(stored.pack(), partial(stored_picture, stored))
+        return _Coded(lossy.pack(), partial(self._picture, codec, latent, header, side))
 
     def _picture(self, codec: Codec, latent: torch.Tensor, header: Header, side: SideInformation) -> Picture:
         with self._coding():
@@ -161,6 +170,8 @@ def load_model(model: str | os.PathLike[str] | None = None, device: str | torch.
     check_device(device)
     codec.to(device=device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     try:
-        return Model(codec, info.fingerprint, None if model is None else path.absolute())
+        loaded = Model(codec, info.fingerprint, None if model is None else path.absolute())
     except ValueError as error:
         raise ProxiqaError(f"the model {path} cannot code: {error}") from error
+    loaded.may_store = path in shipped_models().values()  # the files of a user's own model are there to measure it
+    return loaded

@@ -23,7 +23,7 @@ class PxqImageFile(ImageFile.ImageFile):
         except ProxiqaError as error:
             raise OSError(str(error)) from error
         self._size = (parts.header.width, parts.header.height)
-        self._mode = ("L" if parts.side.grey else "RGB") + ("A" if "alpha" in parts.side.chunks else "")
+        self._mode = ("L" if parts.side.grey else "RGB") + ("A" if parts.side.transparent else "")
         self.tile = [ImageFile._Tile(self.format, (0, 0, *self.size), 0, (data,))]
 
 

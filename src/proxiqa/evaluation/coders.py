@@ -69,6 +69,8 @@ class Learned(Coder):
         self.name = name
         self._sources = [run for source in sources for run in _runs_in(source)]
         self._models = [load_model(source, device) for source in self._sources]
+        for model in self._models:
+            model.may_store = False  # a lossless point has no place on a curve, and the anchors get none
         if any(model.variable_rate for model in self._models):
             if len(self._models) > 1:
                 raise ProxiqaError(f"{name}: a variable-rate model is a whole curve, so give each its own --model")

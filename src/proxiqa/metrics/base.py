@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from statistics import fmean
 from typing import Any, Self
 
@@ -113,6 +113,9 @@ class Metric(ABC):
         if scores.isnan().any():
             raise ProxiqaError(f"the metric {self.name} must give one number an image, but gave {scores.tolist()}")
         return scores
+
+    def worst_of(self, scores: Iterable[float]) -> float:
+        return min(scores) if self.higher_is_better else max(scores)
 
     def check_size(self, width: int, height: int) -> None:
         if min(width, height) < self.min_size:

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError, TooSmallError, UnavailableError, warn
+from proxiqa.io.comparison import comparable
+from proxiqa.io.images import Picture
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.foreign import foreign_metric
 from proxiqa.metrics.forms import check_same_size
@@ -143,3 +145,7 @@ def score_pixels(
             both = (replace(each, device=device if metric.on_device else "cpu") for each in (reference, distorted))
             scores[metric] = torch.cat([metric.label_frames(*pair) for pair in zip(*both)])
     return {metric.name: (scores[metric] if gaps else metric.refuse_nan(scores[metric])).tolist() for metric in metrics}
+
+
+def score_pictures(metric: Metric, reference: Picture, distorted: Picture, device: str = "cpu") -> float:
+    return metric.worst_of(score_pixels([metric], *comparable(reference, distorted), device=device)[metric.name])

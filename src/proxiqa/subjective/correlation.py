@@ -46,7 +46,7 @@ def score_stimuli(stimuli: Sequence[Stimulus], metrics: Sequence[Metric], insist
         insist_on(metrics if insist else (), width, height, stimulus.name)
         fitting = [metric for metric in metrics if metric.can_score(width, height)]
         found = score_pixels(fitting, reference, distorted)
-        return {each.name: (min if each.higher_is_better else max)(found[each.name]) for each in fitting}
+        return {each.name: each.worst_of(found[each.name]) for each in fitting}
 
     rows = list(parallel_map(score, stimuli, len(stimuli), "scoring"))
     return {metric.name: np.array([row.get(metric.name, np.nan) for row in rows]) for metric in metrics}

@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from proxiqa.io.comparison import comparable
 from proxiqa.io.images import Picture, to_tensor
 from proxiqa.metrics.base import Metric
 from proxiqa.metrics.psnr import Mse, PlanePsnr, Psnr
-from proxiqa.metrics.selection import score_pixels
+from proxiqa.metrics.selection import score_pictures
 from proxiqa.metrics.ssimulacra2 import Ssimulacra2
 from proxiqa.sensitivity.weighers import Weigher
 from proxiqa.tuning.losses import Loss, OwnGradient, SquaredError, loss_for
@@ -46,9 +45,8 @@ class ForMetric(Aim):
         metric.check_size(width, height)
 
     def score(self, decoded: np.ndarray) -> float:
-        pair = comparable(self._picture, replace(self._picture, samples=decoded))
-        scores = score_pixels([self._metric], *pair, device=self._device)[self.name]
-        return min(self.sign * score for score in scores)
+        distorted = replace(self._picture, samples=decoded)
+        return self.sign * score_pictures(self._metric, self._picture, distorted, self._device)
 
     def terms(self, pixel_share: float) -> list[tuple[float, Loss]]:
         metric, guard = self._metric, Ssimulacra2()
