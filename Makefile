@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test lint gpu-check install
+.PHONY: train test test-all lint gpu-check install
 
 train: install
 	$(BIN)/python train.py $(ARGS)
 
 # The two variables keep glibc from handing memory back after every tensor.
+PYTEST := MALLOC_TOP_PAD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 $(BIN)/python -m pytest -n 2 --dist loadfile
+
 test: install
-	MALLOC_TOP_PAD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: install
+	$(PYTEST) $(ARGS)
 
 gpu-check: install
 	$(BIN)/python benchmarks/gpu.py $(ARGS)

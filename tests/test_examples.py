@@ -1,5 +1,6 @@
 import re
 
+import pytest
 from support import ROOT, ffmpeg, photo, python, save
 
 QUICKER = """
@@ -18,6 +19,7 @@ def test_restoration_raises_the_true_score_of_held_out_photos_and_spoils_no_othe
     assert neg > neg_before + 1 and other > other_before - 1
 
 
+@pytest.mark.slow
 def test_video_restoration_raises_the_true_score_of_a_clip(tmp_path):
     still, clips = save(tmp_path / "a.png", photo(340, 250)), tmp_path / "clips"
     clips.mkdir()

@@ -32,10 +32,10 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SHORT = ["steps=1", "++proxy.warmup=0", "++proxy.pretrain=0", "data.batch_size=1", "data.val_images=1"]
 SHORT += ["report=false", "compile=false", f"data.val_root={CASES / 'validation'}"]
 SHORTER = {
-    "compress photo.png": ["--effort", 1],
     "subjective fit": ["--steps", 1, "--width", 4],
     "subjective stimuli": ["--bpp", "0.5,2"],
 }
+QUICK = ("README", "api", "coding", "loss", "metrics", "video")
 PHOTOS = ("astronaut.png", "coffee.png", "chelsea.png", "ihc.png")
 
 
@@ -111,26 +111,40 @@ def run_command(cli, words, folder):
             cli("train", *(word for word in words[2:] if not word.startswith("steps=")), *SHORT, *tiny, check=True)
     elif words[0] == "proxiqa":
         given = [str(each) for word in words[1:] for each in (sorted(folder.glob(word)) if "*" in word else [word])]
-        cli(*given, *SHORTER.get(" ".join(given[:2]), []), check=True)
+        tuned = given[0] == "compress" and {"--metric", "--sensitivity"} & {*given}
+        cli(*given, *(["--effort", 1] if tuned else SHORTER.get(" ".join(given[:2]), [])), check=True)
         if given[:2] == ["subjective", "stimuli"]:
             observers(folder / given[-1])
     else:
         pytest.fail(f"nothing tests {words}")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
-def test_a_page_works_as_it_is_written(page, cli, trained, tmp_path, monkeypatch):
-    text = page.read_text()
-    for link in re.findall(r"\]\((?!http)([^)]+)\)", text):
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_a_pages_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
         file, _, anchor = link.partition("#")
         target = page.parent / file if file else page
         titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
         assert target.exists() and (
             not anchor or anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in titles]
         ), link
-    if not (blocks := [block for block in BLOCK.findall(text) if block[0]]):
-        return
-    if "cjxl" in text and not shutil.which("cjxl"):
+
+
+def blocks_of(page):
+    return [block for block in BLOCK.findall(page.read_text()) if block[0]]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[] if page.stem in QUICK else pytest.mark.slow) for page in PAGES if blocks_of(page)],
+    ids=name_of,
+)
+def test_a_page_works_as_it_is_written(page, cli, trained, tmp_path, monkeypatch):
+    if "cjxl" in page.read_text() and not shutil.which("cjxl"):
         pytest.skip("libjxl's cjxl is not on the PATH")
     stand_ins(tmp_path, trained)
     if page.name == "metrics.md":
@@ -143,7 +157,7 @@ def test_a_page_works_as_it_is_written(page, cli, trained, tmp_path, monkeypatch
     reference, network = to_tensor(photo(64, 64)), torch.nn.Conv2d(3, 3, 1)
     names = {"proxiqa": proxiqa, "torch": torch, "reference": reference, "distorted": reference * 0.9}
     names.update(loader=[reference] * 2, network=network, optimizer=torch.optim.Adam(network.parameters()))
-    for language, block in blocks:
+    for language, block in blocks_of(page):
         file = re.match(r"# (\S+\.(?:py|yaml))\n", block)
         if file:
             (tmp_path / file[1]).parent.mkdir(parents=True, exist_ok=True)

@@ -71,7 +71,7 @@ def test_compress_refuses_what_it_cannot_keep(cli, tmp_path):
     pages, deep, out = CASES / "images/three-pages.tif", CASES / "images/ten-bits-in-sixteen.png", tmp_path / "a.pxq"
     assert cli("compress", pages, out).refused("several pages", "--page")
     assert cli("compress", deep, out).refused("--bit-depth 10")
-    for name in ("a.avif", "a.JPG", "a.dng", "a.pdf"):
+    for name in ("a.webp", "a.PNG", "a.dng", "a.pdf"):
         assert cli("compress", deep, tmp_path / name, "--bit-depth", 10).refused("a.pxq")
     assert not list(tmp_path.iterdir())
     cli("compress", pages, f"{tmp_path}/new/", "--page", 2, check=True)

@@ -3,6 +3,7 @@
 import lzma
 
 import numpy as np
+import pytest
 from PIL import Image
 from support import FIXTURES, OTHER_MACHINE, photo, python
 
@@ -18,6 +19,7 @@ pathlib.Path("there.pxq").write_bytes(proxiqa.load_model("lifting.safetensors").
 """
 
 
+@pytest.mark.slow
 def test_stored_files_decode_there_and_a_lossless_file_from_there_decodes_here(tmp_path):
     for model in set(FILES.values()):
         packed = FIXTURES / f"model-1-{model}.safetensors.xz"

@@ -42,6 +42,7 @@ def test_jpeg_matches_the_published_point():
     assert 0.9 * rate < np.mean([8 * len(data) / (768 * 512) for data, _ in coded]) < rate  # optimised Huffman tables
 
 
+@pytest.mark.slow
 def test_the_sharpened_anchor_buys_vmaf_and_the_tuned_one_ssimulacra2():
     def curve(name, metric):
         anchor, rgb = load_anchor(name), photo(192, 192)

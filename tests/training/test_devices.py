@@ -39,6 +39,7 @@ assert not main(["resume=on-cpu", "run_dir=moved", "steps=4", *second_device.OVE
 """
 
 
+@pytest.mark.slow
 def test_a_step_never_waits_for_the_device_and_a_run_moves_between_devices(cli, train, tmp_path):
     device = ["steps=5", "log_every=100", "proxy.warmup=1", "data.val_root=.", "data.workers=0"]
     metrics = {

@@ -68,6 +68,7 @@ def test_optuna_minimises_the_validation_loss(train, tmp_path):
     assert best == min(column(tmp_path / f"run/{number}", "val/loss")[-1] for number in range(3))
 
 
+@pytest.mark.slow
 def test_submitit_runs_a_sweep_and_tells_of_a_failed_job(train, tmp_path):
     outcome = train("-m", "hydra/launcher=submitit_local", "metric=mse", "steps=1,0", name="sweep", check=False)
     assert outcome.status == 1 and "1 of the sweep's jobs failed" in outcome.err, outcome.err

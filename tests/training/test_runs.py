@@ -230,6 +230,7 @@ def test_a_rare_nan_label_is_dropped_and_counted(train, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("codec", ["lite", "standard"])
+@pytest.mark.slow
 def test_a_traced_codec_takes_the_same_steps(train, tmp_path, codec):
     traced = []
 

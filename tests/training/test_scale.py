@@ -2,6 +2,7 @@ import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 import torch
 from support import QUICK, ROOT, TINY_CODECS, of_kind, python, rows, wandb_runs
 
@@ -35,6 +36,7 @@ def check_ranks(folder, lmbda):
     assert all(torch.equal(weight, second["weights"][name]) for name, weight in first["weights"].items())
 
 
+@pytest.mark.slow
 def test_a_sweep_of_ddp_jobs(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("proxiqa.training.launch._START_METHOD", "forkserver")  # which has done the imports
     sweep = ["-m", "trainer.devices=2", "logger=wandb", "lmbda=0.01,0.02", f"run_dir={tmp_path}/sweep"]
@@ -46,6 +48,7 @@ def test_a_sweep_of_ddp_jobs(cli, tmp_path, monkeypatch):
     assert len(ids) == len(set(ids)) == 2
 
 
+@pytest.mark.slow
 def test_two_torchrun_nodes_of_which_only_the_first_writes(tmp_path):
     port = free_port()
 

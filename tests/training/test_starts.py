@@ -95,6 +95,7 @@ def test_a_sweep_ends_with_its_curves_against_jpeg_and_against_mse(train, tmp_pa
     assert (tmp_path / said.partition("plot:")[2].split()[0]).stat().st_size
 
 
+@pytest.mark.slow
 def test_the_small_reproduction_fine_tunes_each_rates_ancestor_and_ends_on_the_test_images(train, tmp_path):
     save(tmp_path / "test/only.png", photo(96, 64))
     curves = "experiment/paper-small=bls-ancestor,bls-mse,bls-ssim"
