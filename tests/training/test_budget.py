@@ -1,9 +1,12 @@
-"""`psnr_budget` in `train.py`, and the plot of a sweep over the metric's weight."""
+"""`psnr_budget` in `train.py`, and the plots of what a sweep's gains cost."""
+
+from pathlib import Path
 
 import pytest
 from support import checkpoint, column
 
 from proxiqa.coding.model_file import read_info
+from proxiqa.io.images import read_rgb
 
 JOB = ["metric=ssim", "proxy=direct", "optimizer.lr=3e-3", "optimizer.clip=null", "data.val_images=0"]
 
@@ -36,6 +39,15 @@ def test_a_budget_needs_a_share_to_adapt(train):
     assert train("metric=ssim", "psnr_budget=-1", check=False).refused("psnr_budget", "greater than 0")
 
 
+@pytest.mark.slow
+def test_a_sweep_over_the_steps_plots_them_and_the_times(train, tmp_path):
+    sweep = ["-m", "codec=bls", "codec.channels=48", "metric=mse", "lmbda=0.0005,0.02", "steps=1,2", "report=true"]
+    plots = [line.split()[-1] for line in train(*sweep, codec=None).out.partition("The sweep")[2].splitlines()[-3:-1]]
+    assert plots == [str(tmp_path / "run/evaluation" / name) for name in ("times.png", "steps.png")]
+    assert all(read_rgb(Path(plot)).std() > 0 for plot in plots)
+
+
+@pytest.mark.slow
 def test_a_sweep_over_the_share_ends_with_gain_against_cost(train, tmp_path):
     sweep = ["-m", "codec=lite", "metric=ssim", "proxy=direct", "share=0.3,0.9", "steps=2", "optimizer.lr=1e-2"]
     said = train(*sweep, "report=true", codec=None).out.partition("at equal rate, against the starting model")[2]
