@@ -32,10 +32,11 @@ def main() -> None:
     for name in ("images", "learned", "fixed"):
         parser.add_argument(name, type=Path)
     options = parser.parse_args()
-    static, anchor = load_model(options.learned), load_anchor("jpeg2000")
-    dynamic = Lifting(**{**static.codec.arguments, "refit": True})
-    dynamic.take_over(static.codec)
-    models = {FIXED: load_model(options.fixed), "learned": static, "refitted": Model(dynamic, static.fingerprint)}
+    learned, anchor, models = load_model(options.learned), load_anchor("jpeg2000"), {FIXED: load_model(options.fixed)}
+    for name, refit in (("static", False), ("refitted", True)):
+        codec = Lifting(**{**learned.codec.arguments, "refit": refit})
+        codec.take_over(learned.codec)
+        models[name] = Model(codec, learned.fingerprint)
 
     curves, lossless, seconds = defaultdict(list), defaultdict(list), defaultdict(list)
     for path in find_images(options.images):

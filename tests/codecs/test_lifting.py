@@ -92,9 +92,11 @@ def test_a_file_is_what_the_network_estimated(static, quality):
 def test_least_squares_finds_a_planted_change_and_spends_nothing_on_noise():
     torch.manual_seed(0)
     features, noise, planted = torch.randn(1, 64, 64, 4), torch.randn(1, 64, 64), torch.tensor([0.3, -0.1, 0, 0.05])
-    found = solve(features, UNIT * features @ planted + noise, step=200, repeats=100, lossless=False)
-    assert found.weights == pytest.approx(0.7 * planted, abs=0.01)  # under so large a step all samples weigh the same
-    assert solve(features, noise, step=1, repeats=1, lossless=False) is None
+    found = solve(features, UNIT * features @ planted + noise, step=200, repeats=100, lossless=True)
+    assert found.weights == pytest.approx(planted, abs=0.01)  # under so large a step all samples weigh the same
+    timid = solve(features, UNIT * features @ planted + noise, step=200, repeats=100, lossless=False)
+    assert 0 < timid.weights[0] < planted[0] / 10  # since it would pass on quantisation noise far above the details
+    assert solve(features, noise, step=1, repeats=1, lossless=True) is None
 
 
 def test_refitting_shrinks_the_file_of_a_picture_unlike_the_training_set(model, static):
@@ -109,7 +111,7 @@ def test_refitting_shrinks_the_file_of_a_picture_unlike_the_training_set(model, 
 
 
 def test_a_run_trains_both_transforms_and_its_weights_start_the_dynamic_variant(train, tmp_path):
-    train(*TINY, "steps=2", "data.val_images=0", codec=None)
+    train(*TINY, "codec.refit=false", "steps=2", "data.val_images=0", codec=None)
     again = [*TINY, "steps=1", "data.val_images=0", f"init={tmp_path}/run"]
     train(*again, "codec.refit=true", "optimizer.lr=1e-9", codec=None, name="dynamic")
     first, second = (load_model(tmp_path / name).codec for name in ("run", "dynamic"))

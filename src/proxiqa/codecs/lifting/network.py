@@ -170,7 +170,7 @@ class Lifting(VariableRate):
         super().prepare_coding()
         for each in exact_copy(self.wavelets).modules():
             if isinstance(each, Operator) and each.learned:
-                check_gain(torch.cat([each.last, each.linear], dim=1))
+                check_gain(torch.cat(each.last_layer(), dim=1))
 
     def write_fit(self, sample: Callable[[], Tensor], pixels: int, quality: float, writer: SymbolWriter) -> Self:
         if not self.arguments["refit"]:
@@ -193,7 +193,7 @@ class Lifting(VariableRate):
     def read_fit(self, reader: SymbolReader) -> Self:
         if not self.arguments["refit"]:
             return self
-        return self._changed([read_change(each.last.shape[1], reader) for each in predictors(self.wavelets)])
+        return self._changed([read_change(each, reader) for each in predictors(self.wavelets)])
 
     def _changed(self, changes: Sequence[Change | None]) -> Self:
         """A copy, since threads share the codec."""
@@ -201,7 +201,7 @@ class Lifting(VariableRate):
         fitted._modules = {**self._modules, "wavelets": copy.deepcopy(self.wavelets)}
         for predictor, change in zip(predictors(fitted.wavelets), changes):
             if change:
-                predictor.last.add_(change.weights.to(predictor.last))
+                change.apply(predictor)
         return fitted
 
     def take_over(self, trained: Codec) -> bool:

@@ -1,11 +1,13 @@
 """The dynamic variant of FCNN-LS: each predictor's last layer is fitted to the picture by least squares.
 
-With the layer's inputs f and the details d, the change of its weights is::
+With the layer's inputs f, which are the network's features and the window's samples, and the details d, the change
+of its weights is::
 
-    δ = 0.7·argmin Σ w·(d − δ·f)² + ridge·|δ|²,      w = 1 / (d² + step²/4)
+    δ = argmin Σ (d − δ·f)² / v + ridge·|δ|²,      v = step²/4 + the mean of d² over 3×3 positions
 
-That is a damped step of reweighted least squares on the rate, taken as Σ ½·log(d² + step²/4). Plain squares would serve
-only the edges, and would undo what the layer has learned about quantisation.
+That is a step of reweighted least squares on the rate, taken as Σ ½·log v, since the entropy model also goes by the
+details nearby. Plain squares would serve only the edges. In a lossy file δ also passes the quantisation noise of its
+inputs on to the picture, which a larger ridge pays for.
 A file holds δ = 2^(exponent − 16)·k for whole k, which keeps the weights on the grid of exact arithmetic.
 """
 
@@ -15,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from proxiqa.codecs.entropy.symbols import SymbolReader, SymbolWriter
@@ -23,8 +26,7 @@ from proxiqa.codecs.lifting.wavelet import UNIT, Operator
 _EXPONENT_BITS, _WEIGHT_BITS = 4, 6
 _ZERO = 2 ** (_WEIGHT_BITS - 1)
 _RIDGE = 1e-3  # of the features' mean energy; without it δ would have large terms that cancel, and round badly
-_DAMPING = 0.7
-_LOSSLESS_DOUBT = 0.01  # bits a sample; smaller savings of that rate do not show in lossless files
+_NOISE = 2  # what a lossy file's ridge adds for each sample
 
 
 class Change(NamedTuple):
@@ -36,6 +38,14 @@ class Change(NamedTuple):
     def weights(self) -> Tensor:
         return self.multiples * 2.0 ** (self.exponent - 16)
 
+    def apply(self, predictor: Operator) -> None:
+        for weights, part in zip(predictor.last_layer(), self.weights.split(_counts(predictor))):
+            weights.add_(part.to(weights))
+
+
+def _counts(predictor: Operator) -> list[int]:
+    return [weights.shape[1] for weights in predictor.last_layer()]
+
 
 def predictors(wavelets: nn.Module) -> Iterator[Operator]:
     """Those with a network, in the order of the file."""
@@ -44,16 +54,21 @@ def predictors(wavelets: nn.Module) -> Iterator[Operator]:
 
 def solve(features: Tensor, details: Tensor, step: float, repeats: float, lossless: bool) -> Change | None:
     """Of P×h×w×C features and P×h×w details, which the picture has ``repeats`` times. None if it would not pay."""
-    before = details.square() + step**2 / 4
+
+    def variances(values: Tensor) -> Tensor:
+        return F.avg_pool2d(values.square(), 3, 1, 1, count_include_pad=False) + step**2 / 4
+
+    before = variances(details)
     rows, targets = (UNIT * features * before.rsqrt()[..., None]).flatten(0, 2), (details * before.rsqrt()).flatten()
     gram, moments = (rows.T @ rows).cpu().double(), (targets @ rows).cpu().double()
-    best = _DAMPING * torch.linalg.solve(gram + (_RIDGE * gram.diag().mean() + 1e-9) * torch.eye(len(gram)), moments)
+    noise = 0 if lossless else _NOISE * len(rows)
+    best = torch.linalg.solve(gram + (_RIDGE * gram.diag().mean() + noise + 1e-9) * torch.eye(len(gram)), moments)
     exponent = 16 + math.ceil(math.log2(best.abs().max() / (_ZERO - 1) + 2.0**-16))
     if exponent >= 2**_EXPONENT_BITS:
         return None
     change = Change(exponent, (best * 2.0 ** (16 - exponent)).round())
-    after = (details - UNIT * (features @ change.weights.to(features))).square() + step**2 / 4
-    saved = repeats * ((before / after).log2() / 2 - _LOSSLESS_DOUBT * lossless).sum()
+    after = variances(details - UNIT * (features @ change.weights.to(features)))
+    saved = repeats * ((before / after).log().sum() - noise * change.weights.square().sum().item()) / math.log(4)
     return change if saved > _EXPONENT_BITS + _WEIGHT_BITS * len(best) else None
 
 
@@ -65,11 +80,11 @@ def write_change(change: Change | None, writer: SymbolWriter) -> None:
         writer.note(_as_symbols(change))
 
 
-def read_change(count: int, reader: SymbolReader) -> Change | None:
+def read_change(predictor: Operator, reader: SymbolReader) -> Change | None:
     if not reader.read_uniform(1, 1)[0]:
         return None
     exponent = int(reader.read_uniform(1, _EXPONENT_BITS)[0])
-    change = Change(exponent, torch.from_numpy(reader.read_uniform(count, _WEIGHT_BITS) - _ZERO))
+    change = Change(exponent, torch.from_numpy(reader.read_uniform(sum(_counts(predictor)), _WEIGHT_BITS) - _ZERO))
     reader.note(_as_symbols(change))
     return change
 

@@ -125,20 +125,23 @@ class Operator(nn.Module):
             self.last = nn.Parameter(torch.zeros(2, hidden[-1]))
             self.linear = nn.Parameter(torch.zeros(2, len(self.taps)))
 
-    def forward(self, phases: Sequence[Tensor], lossless: bool) -> tuple[Tensor, Tensor | None]:
-        """What to take from the target, P×h×w, and the inputs of the last layer, P×h×w×C."""
+    def forward(self, phases: Sequence[Tensor], lossless: bool) -> tuple[Tensor, list[Tensor]]:
+        """What to take from the target, P×h×w, and the inputs of ``last`` and of ``linear``, each P×h×w×C."""
         samples = torch.cat([_samples(phases, self.target, window) for window in self.windows], dim=3)
         rows = samples.flatten(0, 2)
         with torch.autocast(rows.device.type, enabled=False):  # half precision is too coarse for a pixel
             value = rows @ table(self.taps, rows)
             if not self.learned:
-                return value.view(samples.shape[:3]), None
+                return value.view(samples.shape[:3]), []
             inputs = on_grid(torch.addr(rows, value, table(self.is_pixel, rows), alpha=-1).div_(UNIT))
             value = value + UNIT * (inputs @ self.linear[int(lossless)])
         whole = torch.is_grad_enabled() or not rows.is_cpu
         features = on_grid(self.layers(inputs) if whole else torch.cat([*map(self.layers, inputs.split(_CHUNK))]))
         value = value + UNIT * (features @ self.last[int(lossless)])
-        return value.view(samples.shape[:3]), features.unflatten(0, samples.shape[:3])
+        return value.view(samples.shape[:3]), [each.unflatten(0, samples.shape[:3]) for each in (features, inputs)]
+
+    def last_layer(self) -> tuple[Tensor, Tensor]:
+        return self.last, self.linear
 
 
 #: From a predictor, its level, its last layer's inputs and its details, the details under a new last layer.
@@ -163,7 +166,7 @@ class Wavelet(nn.Module):
             value, features = operator(phases, lossless)
             result = phases[operator.target] - (rounded(value) if lossless else value)
             if refit and operator.learned and operator.target:
-                result = refit(operator, level, features, result)
+                result = refit(operator, level, torch.cat(features, dim=3), result)
             phases[operator.target] = result
         return _merge([self.analyse(phases[0], lossless, refit, level + 1), *phases[1:]])
 
