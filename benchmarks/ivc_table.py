@@ -2,7 +2,7 @@
 
 python benchmarks/ivc_table.py SHEET IMAGES OUT [NETWORK ...]
 
-The networks that are trained by steps are narrowed and cut short, so that all of it takes under an hour on one core.
+The networks that are trained by steps are narrowed and cut short, so that all of it takes about an hour on one core.
 """
 
 import resource
