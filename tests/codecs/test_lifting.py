@@ -95,7 +95,7 @@ def test_least_squares_finds_a_planted_change_and_spends_nothing_on_noise():
     found = solve(features, UNIT * features @ planted + noise, step=200, repeats=100, lossless=True)
     assert found.weights == pytest.approx(planted, abs=0.01)  # under so large a step all samples weigh the same
     timid = solve(features, UNIT * features @ planted + noise, step=200, repeats=100, lossless=False)
-    assert 0 < timid.weights[0] < planted[0] / 10  # since it would pass on quantisation noise far above the details
+    assert 0 < timid.weights[0] < planted[0] / 5  # since it would pass on quantisation noise far above the details
     assert solve(features, noise, step=1, repeats=1, lossless=True) is None
 
 
@@ -108,6 +108,16 @@ def test_refitting_shrinks_the_file_of_a_picture_unlike_the_training_set(model, 
         body = data[:at] + bytes([data[at] ^ 4]) + data[at + 1 : -4]
         with pytest.raises(ProxiqaError, match="damaged"):
             model.decode(body + zlib.crc32(body).to_bytes(4))
+
+
+@pytest.mark.parametrize("quality", [10, 50])
+def test_a_lossy_file_is_never_the_worse_for_refitting(model, static, quality):
+    rgb, costs = photo(128, 128), []
+    for each in (model, static):
+        data = each.compress(rgb, quality)
+        error = np.square(each.decode(data).rgb - rgb.astype(float)).mean()
+        costs.append(8 * len(data) / 128**2 + each.codec.lmbda(quality, 0) * error)
+    assert costs[0] < 1.01 * costs[1]
 
 
 def test_a_run_trains_both_transforms_and_its_weights_start_the_dynamic_variant(train, tmp_path):

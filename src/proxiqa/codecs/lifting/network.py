@@ -186,9 +186,21 @@ class Lifting(VariableRate):
         planes = _to_planes(pad_to_multiple(crops, self.stride), lossless)
         for plane, wavelet in enumerate(self.wavelets):
             wavelet.analyse(planes[plane], lossless, partial(refit, plane))
-        for change in changes.values():
+        chosen = [*changes.values()]
+        if not lossless and any(chosen):  # the least squares know no dead zone, so they promise too much
+            saved = repeats * (self._cost(crops, quality) - self._changed(chosen)._cost(crops, quality))
+            if saved <= sum(change.bits for change in chosen if change):
+                chosen = [None] * len(chosen)
+        for change in chosen:
             write_change(change, writer)
-        return self._changed([*changes.values()])
+        return self._changed(chosen)
+
+    def _cost(self, crops: Tensor, quality: float) -> float:
+        """Rate and distortion, in bits."""
+        qualities = crops.new_full([len(crops)], quality)
+        x_hat, bits = self(crops, qualities)
+        errors = (255 * (x_hat.clamp(0, 1) - crops)).square().mean(dim=1).sum(dim=(1, 2))
+        return (bits + self.lmbda(qualities, 0) * errors).sum().item()
 
     def read_fit(self, reader: SymbolReader) -> Self:
         if not self.arguments["refit"]:

@@ -26,7 +26,7 @@ from proxiqa.codecs.lifting.wavelet import UNIT, Operator
 _EXPONENT_BITS, _WEIGHT_BITS = 4, 6
 _ZERO = 2 ** (_WEIGHT_BITS - 1)
 _RIDGE = 1e-3  # of the features' mean energy; without it δ would have large terms that cancel, and round badly
-_NOISE = 2  # what a lossy file's ridge adds for each sample
+_NOISE = 0.7  # what a lossy file's ridge adds for each sample
 
 
 class Change(NamedTuple):
@@ -37,6 +37,10 @@ class Change(NamedTuple):
     @property
     def weights(self) -> Tensor:
         return self.multiples * 2.0 ** (self.exponent - 16)
+
+    @property
+    def bits(self) -> int:
+        return _EXPONENT_BITS + _WEIGHT_BITS * len(self.multiples)
 
     def apply(self, predictor: Operator) -> None:
         for weights, part in zip(predictor.last_layer(), self.weights.split(_counts(predictor))):
@@ -69,7 +73,7 @@ def solve(features: Tensor, details: Tensor, step: float, repeats: float, lossle
     change = Change(exponent, (best * 2.0 ** (16 - exponent)).round())
     after = variances(details - UNIT * (features @ change.weights.to(features)))
     saved = repeats * ((before / after).log().sum() - noise * change.weights.square().sum().item()) / math.log(4)
-    return change if saved > _EXPONENT_BITS + _WEIGHT_BITS * len(best) else None
+    return change if saved > change.bits else None
 
 
 def write_change(change: Change | None, writer: SymbolWriter) -> None:
