@@ -1,11 +1,11 @@
 # @package _global_
-# The lifting codec of docs/codecs.md: a quarter of an hour on one CPU core.
+# The lifting codec of docs/codecs.md: half an hour on one CPU core.
 defaults:
   - override /codec: lifting
   - override /metric: mse
   - override /data: open
 
-steps: 1100
+steps: 1800
 balance: 0.7
 optimizer:
   decay_share: 0.7
@@ -15,5 +15,5 @@ data:
   zoom: [1]
   val_images: 1
 log_every: 20
-val_every: 1100
+val_every: 1800
 report: false
