@@ -16,7 +16,7 @@ _LENGTH_BYTES = 4
 _webp = partial(imagecodecs.webp_encode, lossless=True)
 #: Ever slower encoders. Each rung is tried only if the best so far is within its factor of the size to beat, which
 #: is a little over the most that the later rungs saved on screenshots, gradients and dithered pictures.
-_LADDER: Sequence[tuple[float, Callable[[np.ndarray], bytes]]] = (
+_LADDER: Sequence[tuple[float, Callable[[np.ndarray], bytes | bytearray]]] = (
     (np.inf, partial(_webp, level=0, method=0)),
     (5, partial(_webp, level=80, method=4)),
     (2.2, partial(imagecodecs.jpegxl_encode, lossless=True, effort=7)),
