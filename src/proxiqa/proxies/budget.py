@@ -18,9 +18,8 @@ class Budget(nn.Module):
     the cost's root. It never waits for a device, and is the same on every rank.
     """
 
-    #: The metric's part of the loss, and the running mean of the cost in dB.
+    #: The metric's part of the loss.
     share: Tensor
-    cost: Tensor
     integral: Tensor
     #: Running means of the weighted cost and of the weight.
     sums: Tensor
@@ -32,8 +31,12 @@ class Budget(nn.Module):
         self.decibels = decibels
         self.register_buffer("share", torch.tensor(float(share)).clamp(_LEAST_SHARE, _MOST_SHARE))
         self.register_buffer("integral", self.share.logit())
-        self.register_buffer("cost", torch.zeros(()))
         self.register_buffer("sums", torch.zeros(2))
+
+    @property
+    def cost(self) -> Tensor:
+        """The running mean, in dB."""
+        return self.sums[0] / self.sums[1].clamp(min=1e-20)
 
     @torch.no_grad()
     def observe(self, costs: Tensor, weights: Tensor, most_share: float = _MOST_SHARE) -> None:
@@ -41,11 +44,10 @@ class Budget(nn.Module):
         weights = weights.where(usable := (costs * weights).isfinite(), 0)
         sums = torch.stack([costs.where(usable, 0) @ weights, weights.sum()])
         self.sums.lerp_(concatenate_ranks(sums[None].float()).sum(dim=0), _MOMENTUM)
-        self.cost.copy_(self.sums[0] / self.sums[1].clamp(min=1e-20))
         error = (1 - (self.cost.relu() / self.decibels).sqrt()).clamp(min=-2)
         low, high = (math.log(each / (1 - each)) for each in (_LEAST_SHARE, min(most_share, _MOST_SHARE)))
         self.integral.add_(error, alpha=_INTEGRAL).clamp_(low, high)
         self.share.copy_((self.integral + _PROPORTIONAL * error).clamp(low, high).sigmoid())
 
     def report(self) -> dict[str, Tensor]:
-        return {"share": self.share.clone(), "psnr_cost": self.cost.clone()}
+        return {"share": self.share.clone(), "psnr_cost": self.cost}
