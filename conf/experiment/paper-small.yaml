@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's Kodak table in about twelve core-hours: an MSE ancestor for each codec and λ, then equal fine-tunes of it.
+# The paper's Kodak table on a CPU: an MSE ancestor for each codec and λ, then equal fine-tunes of it.
 defaults:
   - _self_
   - /experiment/paper-small: bls-ancestor
@@ -24,7 +24,7 @@ hydra:
     subdir: ${hydra:runtime.choices.experiment/paper-small}-${lmbda}
   sweeper:
     params:
-      lmbda: 0.0006,0.0022,0.01,0.05
+      lmbda: 0.05,0.01,0.0022,0.0006
       experiment/paper-small: >-
         bls-ancestor, bls-mse, bls-ssim, bls-msssim, bls-vmaf, bls-ssim-paper, bls-msssim-paper, bls-vmaf-paper,
         bmshj-ancestor, bmshj-mse, bmshj-vmaf, bmshj-vmaf-paper

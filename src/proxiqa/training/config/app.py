@@ -35,6 +35,7 @@ def _usual_steps(init: Any, codec: DictConfig, metric: DictConfig) -> int:
 
 OmegaConf.register_new_resolver("usual_steps", _usual_steps, replace=True)
 OmegaConf.register_new_resolver("or", lambda first, second: second if first is None else str(first), replace=True)
+OmegaConf.register_new_resolver("pick", lambda key, table, otherwise: table.get(key, otherwise), replace=True)
 
 
 class Outcome(Callback):
