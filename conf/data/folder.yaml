@@ -14,5 +14,6 @@ turn: false  # also turn crops by quarters
 zoom: [1]  # each crop comes from its picture at one of these sizes
 drawn: 0.0  # the share of the crops that are synthetic text and graphics
 weights: null  # for each root, how often one of its files is picked
+extra: null  # further folders, each with its weight, which are used if they are there
 workers: auto
 cache_mb: 256  # of prepared images, in each worker

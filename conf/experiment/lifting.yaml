@@ -10,6 +10,7 @@ balance: 0.7
 optimizer:
   decay_share: 0.7
 data:
+  extra: null
   batch_size: 6
   crop: 96
   zoom: [1]

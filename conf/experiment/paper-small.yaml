@@ -14,6 +14,7 @@ lmbda: 0.01
 steps: 400
 seed: 1
 data:
+  extra: null
   drawn: 0
   val_images: 2
 log_every: 20

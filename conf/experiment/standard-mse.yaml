@@ -18,6 +18,7 @@ optimizer:
   # Steps that follow their context serve perceptual metrics, and only cost PSNR.
   freeze: ["*spacing*"]
 data:
+  extra: null
   batch_size: 4
   crop: 224
 trainer:

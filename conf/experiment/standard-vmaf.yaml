@@ -17,6 +17,7 @@ optimizer:
   weight_decay: 0.02
   decay_share: 0.8
 data:
+  extra: null
   batch_size: 4
   crop: 224
 proxy:

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import NoReturn
 
 from proxiqa import __version__
-from proxiqa.cli import compress, decompress, evaluate, info, prepare, score, sensitivity, subjective, train
+from proxiqa.cli import compress, decompress, evaluate, gather, info, prepare, score, sensitivity, subjective, train
 from proxiqa.errors import ProxiqaError, needs_extra, report, show_warnings_plainly
 from proxiqa.io.files import check_outputs, protected
 
-_COMMANDS = (train, prepare, score, compress, decompress, info, evaluate, subjective, sensitivity)
+_COMMANDS = (train, gather, prepare, score, compress, decompress, info, evaluate, subjective, sensitivity)
 #: The arguments that name what a command writes. A file that any other argument names is an input.
 _OUTPUTS = ("destination", "out", "heatmap")
 

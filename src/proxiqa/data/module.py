@@ -1,7 +1,8 @@
 """The Lightning DataModule."""
 
 import signal
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import repeat
 from pathlib import Path
 
 import lightning
@@ -56,6 +57,7 @@ class ImageData(lightning.LightningDataModule):
         zoom: Sequence[float] = (1.0,),
         drawn: float = 0.0,
         weights: Sequence[float] | None = None,
+        extra: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__()
         if layout not in ("sample", "imagenet", "folder") or prepare not in ("all", "lossy", "none"):
@@ -65,6 +67,11 @@ class ImageData(lightning.LightningDataModule):
         if not (zoom and min(zoom) > 0 and max(zoom) <= 1 and 0 <= drawn <= 1):
             raise ProxiqaError("data.zoom must list sizes above 0 and up to 1, and data.drawn be from 0 to 1")
         roots = _folders(root)
+        if weights and (len(weights) != len(roots) or min(weights) <= 0):
+            raise ProxiqaError(f"data.weights must have a number above 0 for each of data.root's {len(roots)} folders")
+        found = _present(extra or {})
+        weighted = dict(zip(roots, weights or repeat(1.0))) | found
+        roots += [folder for folder in found if folder not in roots]
         if layout == "sample" and roots:
             layout = "folder"  # data.root alone is clear enough, and must not be ignored
         index, held_out, candidates = split(roots, layout, val_images, _folders(val_root or ()))
@@ -82,7 +89,7 @@ class ImageData(lightning.LightningDataModule):
             turn=turn,
             zoom=tuple(zoom),
             drawn=drawn,
-            weights=_shares(index, roots, weights) if weights else {},
+            weights=_shares(index, weighted) if weights or found else {},
             cache_bytes=cache_mb * 2**20,
             seed=seed,
         )
@@ -128,12 +135,15 @@ def _folders(names: str | Sequence[str]) -> list[Path]:
     return [Path(str(name)).expanduser() for name in (names if isinstance(names, list | tuple) else [names])]
 
 
-def _shares(index: FileIndex, roots: Sequence[Path], weights: Sequence[float]) -> dict[Path, float]:
+def _present(extra: Mapping[str, float]) -> dict[Path, float]:
+    if not all(weight > 0 for weight in extra.values()):
+        raise ProxiqaError("data.extra must give each of its folders a weight above 0")
+    return {folder: weight for folder, weight in zip(_folders(list(extra)), extra.values()) if folder.exists()}
+
+
+def _shares(index: FileIndex, weights: Mapping[Path, float]) -> dict[Path, float]:
     """The weight of each root, or of its training part, as a share of the largest."""
-    if len(weights) != len(roots) or min(weights) <= 0:
-        raise ProxiqaError(f"data.weights must have a number above 0 for each of the {len(roots)} folders in data.root")
-    given = dict(zip(roots, weights))
-    return {folder: (given.get(folder) or given[folder.parent]) / max(weights) for folder in index.roots}
+    return {folder: (weights.get(folder) or weights[folder.parent]) / max(weights.values()) for folder in index.roots}
 
 
 def _outlast_sigterm(worker: int) -> None:

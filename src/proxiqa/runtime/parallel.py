@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 
 def parallel_map(
-    work: Callable[[Item], Result], items: Iterable[Item], total: int, label: str, workers: int | None = None
+    work: Callable[[Item], Result], items: Iterable[Item], total: int | None, label: str, workers: int | None = None
 ) -> Iterator[Result]:
     """``work`` of each item, in order. Threads will do, since FFmpeg, Pillow and torch release the interpreter lock."""
     workers = workers or cores()

@@ -1,19 +1,18 @@
 """CompressAI's pretrained models, as ``init=compressai:NAME:QUALITY`` names them."""
 
 import re
-import socket
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlparse
 
-from proxiqa.errors import ProxiqaError, first_line
+from proxiqa.errors import ProxiqaError
+from proxiqa.io.downloads import downloaded
 
 PREFIX = "compressai:"
 _NAME = re.compile(rf"{PREFIX}([\w-]+):([1-8])(?::(mse|ms-ssim))?")
 # Of qualities 1 to 8, as CompressAI's docs list them. A model for MS-SSIM has about the rate of the one for MSE.
 _LMBDAS = (0.0018, 0.0035, 0.0067, 0.013, 0.025, 0.0483, 0.0932, 0.18)
 _METRICS = {"mse": "proxiqa.metrics.psnr.Mse", "ms-ssim": "proxiqa.metrics.ssim.MsSsim"}
-_PATIENCE = 30  # seconds without an answer
 
 
 class Pretrained(NamedTuple):
@@ -47,16 +46,5 @@ def _cached(url: str) -> Path:
     from torch import hub
 
     path = Path(hub.get_dir(), "checkpoints", Path(urlparse(url).path).name)
-    if not path.is_file():
-        usual, digest = socket.getdefaulttimeout(), hub.HASH_REGEX.search(path.name)
-        socket.setdefaulttimeout(_PATIENCE)
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            hub.download_url_to_file(url, str(path), digest[1] if digest else None)
-        except (OSError, RuntimeError) as error:
-            raise ProxiqaError(
-                f"cannot download {url} ({first_line(error)}); fetch it where there is a network, and save it as {path}"
-            ) from error
-        finally:
-            socket.setdefaulttimeout(usual)
-    return path
+    digest = hub.HASH_REGEX.search(path.name)
+    return downloaded(url, path, digest[1] if digest else None)
