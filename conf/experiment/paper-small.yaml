@@ -28,4 +28,5 @@ hydra:
       lmbda: 0.05,0.01,0.0022,0.0006
       experiment/paper-small: >-
         bls-ancestor, bls-mse, bls-ssim, bls-msssim, bls-vmaf, bls-ssim-paper, bls-msssim-paper, bls-vmaf-paper,
+        bls-ssim-direct, bls-ssim-alone,
         bmshj-ancestor, bmshj-mse, bmshj-vmaf, bmshj-vmaf-paper

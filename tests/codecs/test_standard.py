@@ -11,6 +11,7 @@ from proxiqa import load_model
 from proxiqa.codecs.entropy.checkerboard import Checkerboard
 from proxiqa.codecs.entropy.exact import exact_copy
 from proxiqa.codecs.layers import convolve, depthwise, fold
+from proxiqa.codecs.standard import Standard
 from proxiqa.codecs.standard.lapped import Lapped
 
 
@@ -55,3 +56,16 @@ def test_filtering_one_phase_gives_the_bits_of_filtering_both(rows, columns, pha
     (layer,), values = exact_copy(torch.nn.Sequential(depthwise(5))), torch.randn(1, rows, columns, 5).double()
     board = Checkerboard(rows, columns, values.device)
     assert torch.equal(board.filtered(layer, board.split(values), phase), board.split(convolve(layer, values))[phase])
+
+
+def test_a_larger_codec_starts_as_the_trained_one_and_all_its_units_can_learn():
+    small = load_model("standard-mse").codec
+    sizes = {"encoder_4": [50, 96, 3], "encoder_8": [100, 200, 2], "decoder_8": [97, 193, 4], "decoder_4": [72, 130, 4]}
+    large = Standard(**sizes, context=70).eval()
+    assert large.take_over(small)
+    images, quality = torch.tensor(photo(64, 64)).permute(2, 0, 1)[None] / 255, torch.tensor([60.0])
+    for found, expected in zip(large(images, quality), small(images, quality)):
+        assert torch.allclose(found, expected, rtol=1e-4, atol=1e-4)
+    (large(images, quality)[0] - images).square().sum().backward()
+    assert large.decoder_4.exit.linear.weight.grad[:, 64:].abs().amax(dim=0).all()
+    assert not Standard(context=32).take_over(small) and not Standard(hyper=12).take_over(small)

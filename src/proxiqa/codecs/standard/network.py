@@ -15,12 +15,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from proxiqa.codecs.base import Reconstruction, pad_to_multiple
+from proxiqa.codecs.base import Codec, Reconstruction, pad_to_multiple
 from proxiqa.codecs.entropy.exact import check_gain, fixed_weight
 from proxiqa.codecs.entropy.hyperprior import DC_CHANNELS
 from proxiqa.codecs.entropy.quantisers import Estimator, Quantiser, straight_through
 from proxiqa.codecs.layers import convolve, fold, pointwise, slopes, unfold
 from proxiqa.codecs.standard.entropy import COARSE_AC, COARSE_SIDE, EntropyModel, Latents, Steps
+from proxiqa.codecs.standard.growth import contains, grow_into
 from proxiqa.codecs.standard.lapped import Lapped, Matrices
 from proxiqa.codecs.standard.stages import Stage
 from proxiqa.codecs.variable_rate import VariableRate, exact_normalised, exact_step_at, normalised, step_at
@@ -111,6 +112,11 @@ class Standard(VariableRate):
             context.level.copy_((1.4 * deviations / _STEP).log())
             context.slope.fill_(_STEP_SLOPE)
         self.context.hyperprior.slope[:DC_CHANNELS] = _STEP_SLOPE
+
+    def take_over(self, trained: Codec) -> bool:
+        if fits := isinstance(trained, Standard) and contains(self.arguments, trained.arguments):
+            grow_into(self, trained)
+        return fits
 
     def compile_for_cpu(self) -> bool:
         """Only the rate's formula. The whole takes minutes to compile, and then runs no faster."""
