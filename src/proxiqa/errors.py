@@ -34,6 +34,10 @@ class UnavailableError(ProxiqaError):
     """This machine lacks a part, such as an encoder. Defaults go on without it."""
 
 
+class TerminatedError(ProxiqaError):
+    """A signal ended the work, and no further work should start."""
+
+
 class ProxiqaWarning(UserWarning):
     """Something was dropped, skipped or looks wrong, and the work went on."""
 

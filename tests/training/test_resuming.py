@@ -52,6 +52,16 @@ def test_a_killed_run_resumes_to_the_same_weights(train, cli, tmp_path, codec, l
     assert load_model(broken).fingerprint == fingerprint
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [[], ["trainer=ddp", "trainer.devices=2"]])
+def test_a_terminated_sweep_starts_no_further_job(tmp_path, ranks):
+    words = ["seed=1,2", "metric=psnr", "proxy=published", "proxy._target_=plugins.Doomed", "+proxy.crop=64"]
+    words = [ROOT / "train.py", "-m", *TINY_CODECS["lite"], *QUICK, *ranks, *words, "steps=10", f"run_dir={tmp_path}"]
+    ended = python(*words, env={"DOOM": "4", "DOOM_SIGNAL": str(signal.SIGTERM.value)}, cwd=ROOT / "tests", check=False)
+    assert ended.returncode == 1 and "terminated at step" in ended.stderr and "Traceback" not in ended.stderr
+    assert checkpoint(tmp_path / "0")["global_step"] and not (tmp_path / "1/config.yaml").exists()
+
+
 def test_a_run_is_extended_but_never_overwritten_or_relabelled(cli, train, trained, tmp_path):
     run = shutil.copytree(trained("bls"), tmp_path / "run")
     assert train("steps=1", check=False).refused("already holds a run")

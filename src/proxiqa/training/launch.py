@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException, start_processes
 
-from proxiqa.errors import ProxiqaError, show_traceback_if_asked, show_warnings_plainly
+from proxiqa.errors import ProxiqaError, TerminatedError, show_traceback_if_asked, show_warnings_plainly
 from proxiqa.training.config.hardware import local_ranks
 from proxiqa.training.config.job import Job, outside_rank
 from proxiqa.training.run import run
@@ -48,7 +48,8 @@ def launch(job: Job) -> None:
                 pass
     except (ProcessExitedException, ProcessRaisedException) as error:
         if not errors.empty():
-            raise ProxiqaError(errors.get()) from error
+            kind, message = errors.get()
+            raise kind(message) from error
         if isinstance(error, ProcessRaisedException):
             raise
         raise ProxiqaError(f"a rank died: {error}") from error
@@ -83,5 +84,5 @@ def _rank_main(rank: int, job: Job, ranks: int, port: int, errors: Any) -> None:
         run(job, rank)
     except (ProxiqaError, OSError) as error:
         show_traceback_if_asked(error)
-        errors.put(str(error))
+        errors.put((TerminatedError if isinstance(error, TerminatedError) else ProxiqaError, str(error)))
         raise SystemExit(1) from error

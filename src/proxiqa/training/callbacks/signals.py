@@ -9,7 +9,7 @@ from typing import Any
 
 import lightning
 
-from proxiqa.errors import ProxiqaError
+from proxiqa.errors import TerminatedError
 from proxiqa.runtime.descent import on_any_rank
 from proxiqa.training.callbacks.checkpoints import Keeper
 
@@ -58,6 +58,6 @@ class Termination(lightning.Callback):
         for number in _stop_signals():
             signal.signal(number, note)
 
-    def _terminated(self) -> ProxiqaError:
+    def _terminated(self) -> TerminatedError:
         step = self.keeper.module.global_step
-        return ProxiqaError(f"terminated at step {step}; go on with resume={self.keeper.folder.path}")
+        return TerminatedError(f"terminated at step {step}; go on with resume={self.keeper.folder.path}")

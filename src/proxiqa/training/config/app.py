@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from proxiqa.errors import ProxiqaError, report, show_warnings_plainly
+from proxiqa.errors import ProxiqaError, TerminatedError, report, show_warnings_plainly
 from proxiqa.io.files import write_text
 from proxiqa.training.config.settings import nearest
 
@@ -42,7 +42,7 @@ class Outcome(Callback):
     """What Hydra does not hand back to its caller."""
 
     sweep_folder: Path | None = None
-    failed = False
+    failed = terminated = False
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         Outcome.sweep_folder = Path(config.hydra.sweep.dir)
@@ -53,6 +53,8 @@ def train(config: DictConfig) -> float:
     from proxiqa.training.config.job import planned  # only now, so that --help does not wait for torch
     from proxiqa.training.launch import launch
 
+    if Outcome.terminated:
+        raise SystemExit(1)  # Hydra would hold back an exception until the last job
     show_warnings_plainly()
     run = HydraConfig.get()
     folder = Path(run.sweep.dir, str(run.sweep.subdir)) if run.mode == RunMode.MULTIRUN else None
@@ -63,7 +65,7 @@ def train(config: DictConfig) -> float:
             launch(job)
     except (ProxiqaError, OSError) as error:
         report(error)  # the other jobs of a sweep go on
-        Outcome.failed = True
+        Outcome.failed, Outcome.terminated = True, isinstance(error, TerminatedError)
         if folder:
             write_text(folder / _FAILURE, f"{error}\n")
         return math.inf
@@ -74,14 +76,14 @@ def main(words: list[str]) -> int:
     """Run Hydra on a command line. Returns the exit status."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra's errors reach us
     sys.argv = [sys.argv[0], *words]
-    Outcome.sweep_folder, Outcome.failed, start = None, False, time.time() - 1
+    Outcome.sweep_folder, Outcome.failed, Outcome.terminated, start = None, False, False, time.time() - 1
     try:
         hydra.main(config_path="pkg://proxiqa.conf", config_name="config", version_base="1.3")(train)()
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise ProxiqaError(_gist(error)) from error
     reports: list[Path] = sorted(Outcome.sweep_folder.glob(f"*/{_FAILURE}")) if Outcome.sweep_folder else []
     failures = [path for path in reports if path.stat().st_mtime > start]
-    if Outcome.sweep_folder:
+    if Outcome.sweep_folder and not Outcome.terminated:
         from proxiqa.training.reporting.sweep import report_sweep
 
         report_sweep(Outcome.sweep_folder)
