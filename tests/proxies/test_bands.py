@@ -24,6 +24,20 @@ def test_it_soon_predicts_what_a_small_change_does_to_the_score(name):
     assert np.corrcoef(*changes)[0, 1] > 0.85
 
 
+def test_aimed_probes_bring_its_gradient_nearer_to_the_true_one():
+    def cosine(aimed):
+        torch.manual_seed(0)
+        loss = ProxyLoss("gfm", BandProxy(warmup=30, probes=3, aimed=aimed), share=1)
+        for step in range(30):
+            loss.update(REFERENCE, jpeg(REFERENCE, 8 + 13 * step % 70))
+        distorted = jpeg(REFERENCE, 25).requires_grad_()
+        values = loss(REFERENCE, distorted), loss.metric.differentiable_score(REFERENCE, distorted)
+        own, true = (torch.autograd.grad(each.sum(), distorted)[0] for each in values)
+        return torch.cosine_similarity(own.flatten(1), -true.flatten(1)).mean().item()
+
+    assert cosine(1) > max(cosine(0) + 0.05, 0.5)
+
+
 def test_an_image_is_judged_alone_and_by_its_own_copy_of_the_weights():
     torch.manual_seed(0)
     proxy, reference = BandProxy(), REFERENCE[..., :50, :37]

@@ -10,6 +10,7 @@ from proxiqa.proxies.planes import blur, from_opponent, to_opponent
 from proxiqa.runtime.devices import send
 
 _STEP, _LOCAL_STEP = 0.3, 0.5  # a probe's size, as a part of the error
+_PEAK = 5  # times its RMS, for a direction that is given
 
 
 def jpeg(images: Tensor, quality: int) -> Tensor:
@@ -75,3 +76,13 @@ def probe(
         luma = send(torch.rand(len(step), 1, 1, 1, generator=random) < 0.5, unit.device)
         unit = unit * torch.cat([luma, ~luma, ~luma], dim=1)
     return (distorted + from_opponent(step * ((_LOCAL_STEP if local else _STEP) * unit / size(step)))).clamp(0, 1)
+
+
+def probe_along(reference: Tensor, distorted: Tensor, direction: Tensor) -> Tensor:
+    """Each distorted image moved as far as a local probe, in a direction whose few largest values are cut."""
+
+    def size(values: Tensor) -> Tensor:
+        return values.square().mean(dim=(1, 2, 3), keepdim=True).sqrt() + 1e-12
+
+    direction = (direction / size(direction)).nan_to_num(0.0).clamp(-_PEAK, _PEAK)
+    return (distorted + _LOCAL_STEP * size(reference - distorted) * direction / size(direction)).clamp(0, 1)

@@ -20,7 +20,7 @@ from proxiqa.proxies.networks import Direct, Proxy
 from proxiqa.proxies.post_filter import PostFilter
 from proxiqa.proxies.scale import ENOUGH_PICTURES, Scale
 from proxiqa.proxies.selection import DEFAULT_PROXY, load_proxy
-from proxiqa.proxies.stored import StoredLoss
+from proxiqa.proxies.stored import StoredLoss, missing_shapes
 from proxiqa.runtime.descent import world
 from proxiqa.runtime.devices import send
 from proxiqa.runtime.states import prefixed, under
@@ -297,6 +297,7 @@ class ProxyLoss(nn.Module):
     def _load_from_state_dict(  # type: ignore[override]
         self, state: dict[str, Tensor], prefix: str, metadata: Any, strict: bool, missing: list[str], *errors: Any
     ) -> None:
+        state.update(prefixed(prefix, missing_shapes(under(prefix, state))))
         own = under(prefix, state)
         if not own.keys() & {"version", "counts"}:
             missing.append(f"{prefix}version")

@@ -1,12 +1,14 @@
-"""What ``ProxyLoss.state_dict()`` holds besides the proxy's weights and the scale, and its older version."""
+"""What ``ProxyLoss.state_dict()`` holds besides the proxy's weights and the scale, and its older versions."""
 
 import re
 from typing import NamedTuple, Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from proxiqa.errors import ProxiqaError
+from proxiqa.proxies.networks.pyramid import SHAPES
 from proxiqa.proxies.scale import ENOUGH_PICTURES
 from proxiqa.runtime.states import prefixed, under
 
@@ -44,6 +46,14 @@ class StoredLoss(NamedTuple):
         metric = bytes(state["metric"].byte().tolist()).decode() or None
         learner, pending = under("learner.", state), under("pending.", state)
         return cls(metric, updates, seed, dropped, bool(known), pictures, learner, pending)
+
+
+def missing_shapes(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The keys to lay over a state of ``bands`` with fixed filters. It is sure of those, and so goes on as it would."""
+    if "proxy.terms_by_band" not in state or "proxy.shapes" in state:
+        return {}
+    padded = {name: F.pad(each, (0, SHAPES, 0, SHAPES)) for name, each in state.items() if name.endswith(".covariance")}
+    return {"proxy.shapes": torch.zeros(1, SHAPES), **padded}
 
 
 def _from_version_2(state: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -28,8 +28,8 @@ class Fit(NamedTuple):
 class Learner:
     """Owns whatever a proxy needs to learn. Outside :meth:`learn` the weights ask for no gradient."""
 
-    #: How many times as many pairs are probed in the warm-up, and whether a probe is uneven across the image.
-    warmup_probes, local_probes = 1, False
+    #: How many times as many pairs are probed in the warm-up.
+    warmup_probes = 1
 
     def __init__(self, proxy: Proxy) -> None:
         self.proxy = proxy
@@ -59,7 +59,7 @@ class Learner:
             return Pairs(references[0], versions[0], count, 0, form)
         if probes:
             references.append(references[0])
-            versions.append(probe(references[0], versions[0], proxy.robust, random, self.local_probes))
+            versions.append(self._probe(references[0], versions[0], warming_up, random))
         if torch.rand((), generator=random) < proxy.identical:
             references.append(references[0][-form.whole_clips(1) :])
             versions.append(references[-1])
@@ -75,6 +75,9 @@ class Learner:
 
     def load_state(self, state: dict[str, Tensor]) -> None:
         """Go on from a :meth:`state`, on the device that the proxy is on."""
+
+    def _probe(self, reference: Tensor, distorted: Tensor, warming_up: bool, random: Generator) -> Tensor:
+        return probe(reference, distorted, self.proxy.robust, random)
 
     def _call(self, weights: dict[str, Tensor], reference: Tensor, distorted: Tensor) -> Tensor:
         """The proxy with ``weights`` in place of its own."""

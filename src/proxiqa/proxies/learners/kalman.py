@@ -11,17 +11,21 @@ weights or two. For M observations, with the M×W Jacobian H and the diagonal ob
 
 An observation is a pair's score, or a slope: the difference between a probe's score and its pair's. The process noise
 Q lets the weights follow the codec as its artefacts change.
+
+P also tells where to look. Two draws of the weights from it give two gradients for an image, and a probe along their
+difference is the one whose score the draws most disagree on (query by committee; Seung, Opper and Sompolinsky 1992).
 """
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Generator, Tensor
 
+from proxiqa.proxies.distortions import probe, probe_along
 from proxiqa.proxies.labelling import Pairs
 from proxiqa.proxies.learners.base import Fit, Learner, proxy_loss, residual_units, shaped_like
 from proxiqa.proxies.networks import FilteredProxy
 from proxiqa.runtime.descent import concatenate_ranks
-from proxiqa.runtime.devices import full_precision, table
+from proxiqa.runtime.devices import full_precision, send, table
 
 # Each pair of constants is for a score, and for a slope.
 _FIRST_NOISE_STD = (0.5, 0.1)
@@ -30,13 +34,15 @@ _NOISE_MOMENTUM = 0.05  # R follows a running mean of the squared innovations,
 _MAX_SIGMAS = 3  # each of which counts as so many deviations at most
 _LEAST_NOISE = 1e-6  # keeps S invertible
 _DEGREES_OF_FREEDOM = 3  # of the Student's t that innovations are taken to follow, so that an outlier does little harm
+_SPREAD = 0.05  # of a draw of the weights, as a part of a whole one, so that the proxy is still linear in them
 
 
 class Kalman(Learner):
     """Every rank takes in the observations of all."""
 
     # The filter is limited by its labels, and in the warm-up they hold up no training step.
-    warmup_probes, local_probes = 2, True
+    warmup_probes = 2
+    proxy: FilteredProxy
 
     def __init__(self, proxy: FilteredProxy) -> None:
         super().__init__(proxy)
@@ -44,6 +50,28 @@ class Kalman(Learner):
         self._covariance = self._prior_variance.diag()
         self._noise_variance = torch.tensor(_FIRST_NOISE_STD).square()
         self.load_state(self.state())
+
+    def _probe(self, reference: Tensor, distorted: Tensor, warming_up: bool, random: Generator) -> Tensor:
+        probed = probe(reference, distorted, self.proxy.robust, random, local=True)
+        # Only in the warm-up, since aiming costs a pass through the proxy.
+        if warming_up and (count := int(self.proxy.aimed * len(reference))):
+            pair = reference[:count], distorted[:count]
+            probed[:count] = probe_along(*pair, self._doubt(*pair, random))
+        return probed
+
+    def _doubt(self, reference: Tensor, distorted: Tensor, random: Generator) -> Tensor:
+        """For each image, the difference between its gradients under two opposite draws of the weights."""
+        noise = send(torch.randn(len(reference), len(self._covariance), generator=random), reference.device)
+        # P/σ stands in for the root of P, which it is at the start, and needs no factorisation.
+        draws = _SPREAD * (noise * self._prior_variance.rsqrt()) @ self._covariance
+        names, weights = zip(*self.proxy.named_parameters())
+        changes = torch.cat([draws, -draws]).split([each.numel() for each in weights], dim=1)
+        copies = [each + change.unflatten(1, each.shape[1:]) for each, change in zip(weights, changes)]
+        with torch.enable_grad():
+            twice = distorted.repeat(2, 1, 1, 1).requires_grad_()
+            estimates = self._call(dict(zip(names, copies)), reference.repeat(2, 1, 1, 1), twice)
+            one, other = torch.autograd.grad(estimates.sum(), twice)[0].chunk(2)
+        return one - other
 
     def learn(self, pairs: Pairs, damage: Tensor, usable: Tensor) -> Fit:
         count, probes = len(damage), pairs.probes

@@ -1,4 +1,4 @@
-"""The default proxy, of 945 weights: the error in each band and window, times a learned weight for what is there.
+"""The default proxy, of 951 weights: the error in each band and window, times a learned weight for what is there.
 
 Most full-reference metrics have this form (SSIM, VIF, NLPD, SSIMULACRA 2), so it needs few labels. With x the
 reference's response to a filter, e the error's, and ⟨·⟩ the mean over a window::
@@ -23,7 +23,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from proxiqa.proxies.networks.base import FilteredProxy
-from proxiqa.proxies.networks.pyramid import PLANES, Moments, moments
+from proxiqa.proxies.networks.pyramid import PLANES, SHAPES, Moments, moments
 from proxiqa.proxies.planes import TO_OPPONENT
 from proxiqa.runtime.devices import table
 
@@ -86,6 +86,7 @@ class BandProxy(FilteredProxy):
         self.terms_by_band = self.weights(_OUTPUTS + 1, len(groups), prior_std=0.6)  # the biases, and log w
         self.slopes = self.weights(len(_KNEES), prior_std=0.6)
         self.content = self.weights(bands + 1, prior_std=0.3)
+        self.shapes = self.weights(SHAPES, prior_std=0.3)
 
     def forward(self, reference: Tensor, distorted: Tensor) -> Tensor:
         taps, changes, colours, knees, slopes = (
@@ -93,7 +94,8 @@ class BandProxy(FilteredProxy):
         )
         colours = colours + (self.luma @ colours[1:])[:, None] * table(((1,), (0,), (0,)), colours)
         taps, count = taps + self.taps @ changes, len(reference)
-        windows = moments(reference, distorted, colours.expand(count, -1, -1), taps.expand(count, -1))
+        pyramid = colours.expand(count, -1, -1), taps.expand(count, -1), self.shapes.expand(count, -1)
+        windows = moments(reference, distorted, *pyramid)
         total, log_signal = self._weighted_error(windows)
         content = (F.pad(log_signal / _CONTENT_SCALE, (0, 1), value=_CONTENT_SCALE) * self.content).sum(dim=1)
         return (torch.asinh(total[:, None] / knees) * slopes * self.slopes.exp()).sum(dim=1) + content + _PERFECT

@@ -78,10 +78,16 @@ class FilteredProxy(Proxy):
 
     Each parameter has a first axis of 1, and ``forward`` must also work with a copy for each image along it. So one
     backward pass gives the whole Jacobian.
+
+    Args:
+        aimed: the part of the warm-up's probes that go where the slope is least known, and not in a random direction.
     """
 
-    def __init__(self, lr: float = 1e-2, **training: Any) -> None:
+    def __init__(self, lr: float = 1e-2, aimed: float = 0.0, **training: Any) -> None:
         super().__init__(lr=lr, **training)
+        if not (isinstance(aimed, int | float) and 0 <= aimed <= 1):
+            raise ProxiqaError(f"proxy.aimed must be from 0 to 1, not {aimed}")
+        self.aimed = aimed
         #: The prior's standard deviation for each weight, in the order of ``parameters()``.
         self.prior_std: list[float] = []
 

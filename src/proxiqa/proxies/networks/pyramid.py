@@ -1,7 +1,8 @@
 """Local second moments of the reference and the error, in the bands of a pyramid whose own shape is learned.
 
 A band is one plane (luma, or a colour difference) at one of five scales. It is filtered by a 3×3 high-pass and by the
-two first derivatives, and the products of the responses are averaged over windows that do not overlap.
+two first derivatives, and the products of the responses are averaged over windows that do not overlap. The filters may
+lean toward one orientation, since a metric need not see all alike.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,10 @@ _EDGE = 5  # how far the picture's border reaches in, in samples of a scale
 #: The plane of each band.
 PLANES = (0, *(0, 1, 2) * (len(_WINDOWS) - 1))
 
-_BINOMIAL, _DERIVATIVE = (0.25, 0.5, 0.25), (-0.5, 0.0, 0.5)
+#: The ways in which the three filters can change.
+SHAPES = 6
+
+_IDENTITY, _BINOMIAL, _DERIVATIVE = (0.0, 1.0, 0.0), (0.25, 0.5, 0.25), (-0.5, 0.0, 0.5)
 _TWO_KINDS = ((1.0, 0.0, 0.0), (0.0, 1.0, 1.0))  # the high-pass, and the sum of the derivatives
 
 
@@ -56,13 +60,29 @@ def _filter(planes: Tensor, kernels: Tensor, stride: int = 1) -> Tensor:
 
 
 @constant
-def _filters(channels: int, used: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """A matrix that gives the first ``used`` channels thrice, the three filters for those, and a low-pass for each."""
-    binomial, derivative, one = torch.tensor((_BINOMIAL, _DERIVATIVE, (0.0, 1.0, 0.0)), dtype=dtype, device=device)
-    smooth = binomial.outer(binomial)
-    filters = torch.stack([one.outer(one) - smooth, binomial.outer(derivative), derivative.outer(binomial)])
+def _filter_bank(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The 3×3 high-pass and derivatives as one row, and a row for each way in which they can change."""
+    one, low, slope = torch.tensor((_IDENTITY, _BINOMIAL, _DERIVATIVE), dtype=dtype, device=device)
+    high, across, down, none = one - low, low.outer(slope), slope.outer(low), one.new_zeros(3, 3)
+    rows = (
+        (one.outer(one) - low.outer(low), across, down),
+        (none, down, across),  # the gradient: one diagonal against the other,
+        (none, across / 2, -down / 2),  # horizontal against vertical,
+        (none, high.outer(slope), slope.outer(high)),  # and from Prewitt's to Scharr's
+        (slope.outer(slope), none, none),  # the high-pass: the same two,
+        ((high.outer(one) - one.outer(high)) / 2, none, none),
+        (high.outer(high), none, none),  # and its corners
+    )
+    bank = torch.stack([torch.stack(row).flatten() for row in rows])
+    return bank[0], bank[1:]
+
+
+@constant
+def _spreading(channels: int, used: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """A matrix that gives the first ``used`` channels thrice, and a low-pass for each of those."""
+    low = torch.tensor(_BINOMIAL, dtype=dtype, device=device)
     thrice = torch.eye(channels, dtype=dtype, device=device)[:, :used].repeat(1, 3)
-    return thrice, filters[:, None].expand(-1, used, -1, -1).flatten(0, 1), smooth.repeat(3 * used, 1, 1)
+    return thrice, low.outer(low).repeat(3 * used, 1, 1)
 
 
 @constant
@@ -87,10 +107,10 @@ def _packed(images: Tensor, colours: Tensor) -> Tensor:
     return (images.reshape(len(mixer), -1).T @ mixer).view(1, *images.shape[2:], -1).permute(0, 3, 1, 2)
 
 
-def _sums_at(reference: Tensor, error: Tensor, count: int, scale: int) -> list[tuple[Tensor, ...]]:
+def _sums_at(reference: Tensor, error: Tensor, filters: Tensor, count: int, scale: int) -> list[tuple[Tensor, ...]]:
     """From padded planes, each band's sums over its windows, N×C×P: x², e², xe, the surround, luma, and its plane."""
     planes, side = 3 if scale else 1, _WINDOWS[scale]
-    thrice, filters, smooth = _filters(3 * count, planes * count, error.dtype, error.device)
+    thrice, smooth = _spreading(3 * count, planes * count, error.dtype, error.device)
     signal, noise = (
         _filter((each.permute(0, 2, 3, 1) @ thrice).permute(0, 3, 1, 2), filters) for each in (reference, error)
     )
@@ -116,11 +136,14 @@ def _bands(maps: Tensor, planes: int, count: int) -> tuple[Tensor, ...]:
     return maps.flatten(2).squeeze(0).unflatten(0, (-1, planes, count)).movedim(2, 0).unbind(2)
 
 
-def moments(reference: Tensor, distorted: Tensor, colours: Tensor, taps: Tensor) -> Moments:
+def moments(reference: Tensor, distorted: Tensor, colours: Tensor, taps: Tensor, shapes: Tensor) -> Moments:
     """``colours`` are N×3×3 matrices from RGB to luma and chroma, and ``taps`` the N×4 filters that halve a scale.
 
-    Their gradient leaves out the reference's side, which matters little.
+    Their gradient leaves out the reference's side, which matters little. ``shapes`` are N×6 changes to the filters.
     """
+    usual, changes = _filter_bank(reference.dtype, reference.device)
+    of_luma = torch.addmm(usual, shapes, changes).view(-1, 3, 3, 3).transpose(0, 1).contiguous()
+    filters = of_luma.flatten(0, 1), of_luma.repeat(1, 3, 1, 1).flatten(0, 1)
     kernels = (taps[:, :, None] * taps[:, None]).repeat(3, 1, 1)
     pair, bands = [_packed(reference, colours.detach()), _packed(distorted - reference, colours)], []
     count, height, width = len(reference), pair[0].shape[2] - 2, pair[0].shape[3] - 2
@@ -128,7 +151,7 @@ def moments(reference: Tensor, distorted: Tensor, colours: Tensor, taps: Tensor)
     for scale in range(len(_WINDOWS)):
         if scale:
             pair = [_pad(_filter(pair[0], kernels.detach(), 2)), _pad(_filter(pair[1], kernels, 2))]
-        bands += _sums_at(pair[0], pair[1], count, scale)
+        bands += _sums_at(pair[0], pair[1], filters[scale > 0], count, scale)
     *energies, surround, luma, own = (torch.cat(parts, dim=2) * share for parts in zip(*bands))
     signal, noise, cross = (table(_TWO_KINDS, each).expand(count, -1, -1) @ each for each in energies)
     last = torch.cat(_bands(_window_sums(pair[1][:, :, 1:-1, 1:-1], _WINDOWS[-1]), 3, count), dim=2)
