@@ -1,4 +1,4 @@
-"""Train a small network that restores the luma of enlarged H.264 video, for MSE and for VMAF NEG with real motion.
+"""Train a small network that restores the luma of enlarged H.264 video, for MSE and for VMAF NEG.
 
 python examples/video_restoration.py TRAINING_FOLDER HELD_OUT_FOLDER [STEPS]
 """
@@ -18,6 +18,9 @@ import proxiqa
 
 WIDTH, HEIGHT, FRAMES, CLIP, CROP = 320, 240, 48, 4, 64
 STEADINESS = 2000  # the weight of flicker; one unit of the loss is worth about 0.001 of MSE
+# Training clips are also seen through a slow and a fast pan, or a network that has seen mostly still cameras flickers.
+PAN = "crop=iw*.7:ih*.7:(iw-ow)*(1+sin(n/{}))/2:(ih-oh)*(1+cos(n/{}))/2"
+VIEWS = "null", PAN.format(17, 23), PAN.format(4, 5)
 RAW = ["-f", "rawvideo", "-pix_fmt", "yuv420p"]
 
 
@@ -26,11 +29,11 @@ def ffmpeg(*words: str, data: bytes | None = None) -> bytes:
     return subprocess.run(command, input=data, stdout=subprocess.PIPE, check=True).stdout
 
 
-def with_damage(path: Path) -> Tensor:
-    """2×T×1×H×W luma: the start of a video, and what is left of it after H.264 at half its size."""
+def with_damage(path: Path, view: str = "null") -> Tensor:
+    """2×T×1×H×W luma: the start of a video, and what is left of it after H.264 at a quarter of its size."""
     size = f"{WIDTH}x{HEIGHT}"
-    original = ffmpeg("-i", f"file:{path}", "-frames", str(FRAMES), "-s", size, *RAW)
-    coded = ffmpeg(*RAW, "-s", size, "-i", "-", "-vf", "scale=iw/2:ih/2", "-crf", "31", "-f", "h264", data=original)
+    original = ffmpeg("-i", f"file:{path}", "-frames", str(FRAMES), "-vf", view, "-s", size, *RAW)
+    coded = ffmpeg(*RAW, "-s", size, "-i", "-", "-vf", "scale=iw/4:ih/4", "-crf", "21", "-f", "h264", data=original)
     both = np.frombuffer(original + ffmpeg("-i", "-", "-s", size, *RAW, data=coded), np.uint8)
     return torch.tensor(both.reshape(2, -1, 1, HEIGHT * 3 // 2, WIDTH)[..., :HEIGHT, :]) / 255
 
@@ -39,7 +42,11 @@ def crop(pair: Tensor) -> Tensor:
     start, top, left = (
         np.random.randint(pair.shape[axis] - size + 1) for axis, size in ((1, CLIP), (3, CROP), (4, CROP))
     )
-    return pair[:, start : start + CLIP, :, top : top + CROP, left : left + CROP]
+    pair = pair[:, start : start + CLIP, :, top : top + CROP, left : left + CROP]
+    for change in (lambda clips: clips.flip(-1), lambda clips: clips.mT, lambda clips: 1 - clips):
+        if np.random.rand() < 0.5:
+            pair = change(pair)
+    return pair
 
 
 def restore(network: nn.Module, clips: Tensor) -> Tensor:
@@ -63,8 +70,9 @@ def vmaf_neg(reference: Tensor, restored: Tensor) -> Tensor:
 def train(objective: Callable[[Tensor, Tensor], Tensor]) -> nn.Module:
     torch.manual_seed(0)
     np.random.seed(0)
-    first, middle, last = (nn.Conv2d(*sizes, padding="same") for sizes in ((3, 16, 5), (16, 16, 3), (16, 1, 5)))
-    network = nn.Sequential(first, nn.ReLU(), middle, nn.ReLU(), last)
+    first = nn.Conv2d(3, 24, 6, stride=2, padding=2)
+    second, third, last = (nn.Conv2d(24, channels, 3, padding=1) for channels in (24, 24, 4))
+    network = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), third, nn.ReLU(), last, nn.PixelShuffle(2))
     for weights in last.parameters():
         nn.init.zeros_(weights)
     optimizer = torch.optim.Adam(network.parameters(), 3e-3)
@@ -86,9 +94,11 @@ def report(name: str, network: nn.Module | None) -> None:
     print(f"{name}: VMAF NEG {neg:.2f}, PSNR {psnr:.2f} dB, flicker {unsteady:.3f}")
 
 
-training, held_out = ([with_damage(path) for path in sorted(Path(folder).iterdir())] for folder in sys.argv[1:3])
+training = [with_damage(path, view) for path in sorted(Path(sys.argv[1]).iterdir()) for view in VIEWS]
+held_out = [with_damage(path) for path in sorted(Path(sys.argv[2]).iterdir())]
 steps = int(sys.argv[3]) if len(sys.argv) > 3 else 800
-loss = proxiqa.ProxyLoss("vmaf_neg", share=0.97)  # the term against flicker does most of a pixel term's work
+# VMAF NEG has a gradient of its own, and the term against flicker does most of a pixel term's work.
+loss = proxiqa.ProxyLoss("vmaf_neg", proxy="direct", share=0.98)
 report("damaged", None)
-report("trained for MSE", train(F.mse_loss))
+report("trained for MSE", train(lambda reference, restored: 1000 * F.mse_loss(restored, reference)))
 report("trained for VMAF NEG", train(vmaf_neg))

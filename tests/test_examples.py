@@ -24,7 +24,7 @@ def test_video_restoration_raises_the_true_score_of_a_clip(tmp_path):
     still, clips = save(tmp_path / "a.png", photo(340, 250)), tmp_path / "clips"
     clips.mkdir()
     ffmpeg("-loop", 1, "-i", still, "-vf", "crop=320:240:2*n:n", "-frames", 4, clips / "a.mkv")
-    said = python("-c", QUICKER, ROOT / "examples/video_restoration.py", clips, clips, 12, fresh=False).stdout
+    said = python(ROOT / "examples/video_restoration.py", clips, clips, 12, fresh=False).stdout
     damaged, _, restored = map(float, re.findall(r"VMAF NEG (\S+),", said))
     assert restored > damaged + 0.5
 
