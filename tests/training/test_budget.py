@@ -3,10 +3,15 @@
 from pathlib import Path
 
 import pytest
-from support import checkpoint, column
+import torch
+from support import ROOT, checkpoint, column, photo
 
-from proxiqa.coding.model_file import read_info
+from proxiqa import ProxyLoss
+from proxiqa.coding.model_file import read_info, read_model
 from proxiqa.io.images import read_rgb
+from proxiqa.training.config.settings import Weighting
+from proxiqa.training.objective import Objective
+from proxiqa.training.twin import Twin
 
 JOB = ["metric=ssim", "proxy=direct", "optimizer.lr=3e-3", "optimizer.clip=null", "data.val_images=0"]
 
@@ -32,6 +37,19 @@ def test_the_twin_is_the_run_for_mse(train, tmp_path):
     weights = [name for name in plain if name.startswith("codec.network.g_s") and name.endswith("weight")]
     twins, own = (sum((state[prefix + name] - plain[name]).norm() for name in weights) for prefix in ("twin.", ""))
     assert twins < 0.2 * own  # the noise in the rate is drawn anew
+
+
+@pytest.mark.parametrize(("shift", "error", "decibels"), [(-25, 1, 0), (25, 1, 0), (-25, 2**0.5, 3.01)])
+def test_the_cost_is_that_of_the_added_error_at_any_rate(shift, error, decibels):
+    crops = [photo(128, 128, name) for name in ("astronaut.png", "coffee.png", "chelsea.png")]
+    reference, quality = torch.stack([torch.tensor(each) for each in crops]).movedim(3, 1) / 255, torch.full((3,), 60.0)
+    codec, loss = read_model(ROOT / "src/proxiqa/coding/weights/lite-mse.safetensors")[0], ProxyLoss("mse")
+    loss.calibrate(reference)
+    twin = Twin(Objective(codec, loss.scale, Weighting(share=0.5)), 1)
+    with torch.no_grad():
+        x_hat, bits = codec(reference, quality + shift)
+        twin(reference, reference + error * (x_hat - reference), bits, quality)
+    assert twin.budget.cost.item() == pytest.approx(decibels, abs=0.25)
 
 
 def test_a_budget_needs_a_share_to_adapt(train):

@@ -15,7 +15,7 @@ from proxiqa.sensitivity.weighers import load_weigher
 from proxiqa.training.config.settings import Weighting
 
 _JPEG_LMBDA = 0.004  # about where a learned codec has the MSE of the JPEGs that set the metric's scale
-_RATE_BALANCE = 0.45  # the rate grows about as λ to this power, so dividing by it gives every quality an equal say
+RATE_EXPONENT = 0.45  # the rate grows about as λ to this power, so dividing by it gives every quality an equal say
 _EASIEST = 0.2  # a floor under a crop's loss, which bounds the weight that `balance` gives a flat one
 
 Share = Tensor | float | None
@@ -106,4 +106,4 @@ class Objective:
         """Values in bpp, scaled so that every quality of a variable-rate codec has an equal say."""
         if not self.codec.lmbda_range:
             return rates
-        return rates * (lmbda / math.sqrt(math.prod(self.codec.lmbda_range))) ** -_RATE_BALANCE
+        return rates * (lmbda / math.sqrt(math.prod(self.codec.lmbda_range))) ** -RATE_EXPONENT
