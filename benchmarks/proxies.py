@@ -5,7 +5,8 @@
 
 For each metric `lite-mse` is fine-tuned twice for the same 400 steps: through the proxy, which gets only scores, and
 through the metric's own gradient. Both are measured against `lite-mse` from real files. Finished runs are not repeated.
-`cvvdp` needs its extra. With `--every`, proxies that learn from one batch in so many are compared with each other.
+`cvvdp` needs its extra, and `lpips` takes hours on a CPU.
+With `--every`, proxies that learn from one batch in so many are compared with each other.
 """
 
 import argparse
@@ -27,7 +28,7 @@ from proxiqa.io.images import find_images
 from proxiqa.proxies.selection import DEFAULT_PROXY
 from proxiqa.reports.tables import markdown
 
-METRICS = "vmaf,vmaf_neg,ssim,msssim,nlpd,xpsnr,ssimulacra2,gfm,cvvdp,vmaf_v1"
+METRICS = "vmaf,vmaf_neg,ssim,msssim,nlpd,xpsnr,ssimulacra2,gfm,cvvdp,fsim,lpips,vmaf_v1"
 QUALITIES = (0, 25, 50, 75, 100)
 
 
