@@ -3,6 +3,5 @@ _target_: proxiqa.proxies.networks.BandProxy
 lr: 1e-2
 warmup: 150
 probes: 4
-aimed: 0.75
 every: auto  # 2, or up to 8 in a long run on a GPU
 robust: false

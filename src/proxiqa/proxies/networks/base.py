@@ -83,7 +83,7 @@ class FilteredProxy(Proxy):
         aimed: the part of the warm-up's probes that go where the slope is least known, and not in a random direction.
     """
 
-    def __init__(self, lr: float = 1e-2, aimed: float = 0.0, **training: Any) -> None:
+    def __init__(self, lr: float = 1e-2, aimed: float = 0.75, **training: Any) -> None:
         super().__init__(lr=lr, **training)
         if not (isinstance(aimed, int | float) and 0 <= aimed <= 1):
             raise ProxiqaError(f"proxy.aimed must be from 0 to 1, not {aimed}")
