@@ -7,13 +7,11 @@ of PSNR against the run for MSE at the same rate, from real files. Finished runs
 """
 
 import argparse
-import contextlib
-import sys
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common import in_process
+from common import train_once
 
 from proxiqa import load_metric
 from proxiqa.evaluation.coders import Learned
@@ -34,9 +32,7 @@ options = parser.parse_intermixed_args()
 
 def trained(name: str, *own: str) -> Learned:
     run = options.out / name
-    if not (run / "model.safetensors").exists():
-        with contextlib.redirect_stdout(sys.stderr):
-            in_process("train", "codec=lite", "report=false", f"run_dir={run}", "resume=auto", *own, *options.overrides)
+    train_once(run, "codec=lite", "report=false", *own, *options.overrides)
     return Learned(name, [str(run)])
 
 

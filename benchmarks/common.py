@@ -1,9 +1,11 @@
 """What the benchmarks share."""
 
+import contextlib
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from statistics import median
 
 from proxiqa.cli import main
@@ -47,3 +49,10 @@ def in_process(*arguments: object) -> None:
     except SystemExit as ending:
         if ending.code:
             raise
+
+
+def train_once(run: Path, *overrides: str) -> None:
+    """Train or resume ``run`` unless it is finished, and leave the standard output to the benchmark's table."""
+    if not (run / "model.safetensors").exists():
+        with contextlib.redirect_stdout(sys.stderr):
+            in_process("train", f"run_dir={run}", "resume=auto", *overrides)

@@ -10,14 +10,13 @@ With `--every`, proxies that learn from one batch in so many are compared with e
 """
 
 import argparse
-import contextlib
 import sys
 from itertools import product
 from pathlib import Path
 from statistics import fmean
 from tempfile import TemporaryDirectory
 
-from common import in_process
+from common import train_once
 
 from proxiqa import load_metric
 from proxiqa.evaluation.coders import Learned
@@ -37,11 +36,8 @@ def bd_rates(name: str, proxy: str, options: argparse.Namespace, every: str | No
     metric = load_metric(name)
     run = options.out / "-".join([metric.name, proxy, *(["every", every] if every else [])])
     data = ["data=folder", f"data.root={options.training}", "data.prepare=none", "data.flip=true", "data.val_images=0"]
-    if not (run / "model.safetensors").exists():
-        own = [f"metric={name}", f"proxy={proxy}", f"run_dir={run}", "resume=auto", *options.overrides]
-        own += [f"++proxy.every={every}"] if every else []
-        with contextlib.redirect_stdout(sys.stderr):
-            in_process("train", "init=lite-mse", "steps=400", "logger=csv", "log_every=20", *data, *own)
+    own = [f"metric={name}", f"proxy={proxy}", *options.overrides, *([f"++proxy.every={every}"] if every else [])]
+    train_once(run, "init=lite-mse", "steps=400", "logger=csv", "log_every=20", *data, *own)
     coders = [Learned("start", ["lite-mse"]), Learned("tuned", [str(run)])]
     for coder in coders:
         coder.settings = QUALITIES

@@ -4,11 +4,12 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import ROOT, checkpoint, column, photo
+from support import checkpoint, column, photo
 
 from proxiqa import ProxyLoss
 from proxiqa.coding.model_file import read_info, read_model
-from proxiqa.io.images import read_rgb
+from proxiqa.coding.shipped import find_model
+from proxiqa.io.images import read_rgb, to_tensor
 from proxiqa.training.config.settings import Weighting
 from proxiqa.training.objective import Objective
 from proxiqa.training.twin import Twin
@@ -42,8 +43,8 @@ def test_the_twin_is_the_run_for_mse(train, tmp_path):
 @pytest.mark.parametrize(("shift", "error", "decibels"), [(-25, 1, 0), (25, 1, 0), (-25, 2**0.5, 3.01)])
 def test_the_cost_is_that_of_the_added_error_at_any_rate(shift, error, decibels):
     crops = [photo(128, 128, name) for name in ("astronaut.png", "coffee.png", "chelsea.png")]
-    reference, quality = torch.stack([torch.tensor(each) for each in crops]).movedim(3, 1) / 255, torch.full((3,), 60.0)
-    codec, loss = read_model(ROOT / "src/proxiqa/coding/weights/lite-mse.safetensors")[0], ProxyLoss("mse")
+    reference, quality = torch.cat([to_tensor(each) for each in crops]), torch.full((3,), 60.0)
+    codec, loss = read_model(find_model("lite-mse"))[0], ProxyLoss("mse")
     loss.calibrate(reference)
     twin = Twin(Objective(codec, loss.scale, Weighting(share=0.5)), 1)
     with torch.no_grad():
