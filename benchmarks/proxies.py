@@ -5,7 +5,7 @@
 
 For each metric `lite-mse` is fine-tuned twice for the same 400 steps: through the proxy, which gets only scores, and
 through the metric's own gradient. Both are measured against `lite-mse` from real files. Finished runs are not repeated.
-`cvvdp` needs its extra, and `lpips` takes hours on a CPU.
+`cvvdp` needs its extra. `--metric lpips` takes hours on a CPU, so it is not among the defaults.
 With `--every`, proxies that learn from one batch in so many are compared with each other.
 """
 
@@ -27,7 +27,7 @@ from proxiqa.io.images import find_images
 from proxiqa.proxies.selection import DEFAULT_PROXY
 from proxiqa.reports.tables import markdown
 
-METRICS = "vmaf,vmaf_neg,ssim,msssim,nlpd,xpsnr,ssimulacra2,gfm,cvvdp,fsim,lpips,vmaf_v1"
+METRICS = "vmaf,vmaf_neg,ssim,msssim,nlpd,xpsnr,ssimulacra2,gfm,cvvdp,fsim,vmaf_v1"
 QUALITIES = (0, 25, 50, 75, 100)
 
 
