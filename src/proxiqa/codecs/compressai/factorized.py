@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -22,8 +21,8 @@ _PRIOR_ROUNDS, _PRIOR_POSITIONS = 40, 512
 
 def _density(prior: EntropyBottleneck) -> list[Tensor]:
     """The matrix, the bias and the gate of each layer of the prior's cumulative, in a row. The last has no gate."""
-    layers = zip_longest(map(F.softplus, prior.matrices), prior.biases, map(torch.tanh, prior.factors))
-    return [each for layer in layers for each in layer if each is not None]
+    matrices, gates = [F.softplus(each) for each in prior.matrices], [each.tanh() for each in prior.factors]
+    return [*(each for layer in zip(matrices, prior.biases, gates) for each in layer), matrices[-1], prior.biases[-1]]
 
 
 def _factorized(values: Tensor, *density: Tensor) -> Tensor:
