@@ -21,6 +21,7 @@ _PRIOR_ROUNDS, _PRIOR_POSITIONS = 40, 512
 
 def _density(prior: EntropyBottleneck) -> list[Tensor]:
     """The matrix, the bias and the gate of each layer of the prior's cumulative, in a row. The last has no gate."""
+    # torch 2.11 cannot compile `zip_longest` over a ParameterList.
     matrices, gates = [F.softplus(each) for each in prior.matrices], [each.tanh() for each in prior.factors]
     return [*(each for layer in zip(matrices, prior.biases, gates) for each in layer), matrices[-1], prior.biases[-1]]
 

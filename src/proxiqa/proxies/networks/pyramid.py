@@ -151,6 +151,7 @@ def moments(reference: Tensor, distorted: Tensor, colours: Tensor, taps: Tensor,
     for scale in range(len(_WINDOWS)):
         if scale:
             pair = [_pad(_filter(pair[0], kernels.detach(), 2)), _pad(_filter(pair[1], kernels, 2))]
+        # torch 2.11 cannot compile a bool as an index.
         bands += _sums_at(pair[0], pair[1], filters[min(scale, 1)], count, scale)
     *energies, surround, luma, own = (torch.cat(parts, dim=2) * share for parts in zip(*bands))
     signal, noise, cross = (table(_TWO_KINDS, each).expand(count, -1, -1) @ each for each in energies)
