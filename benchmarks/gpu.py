@@ -91,8 +91,8 @@ def speeds(rehearse: bool) -> Iterator[Row]:
             share = waited / seconds
             yield f"{name}: waiting for labels", f"{share:.1%}", f"under {MOST_WAITING:.0%}", share < MOST_WAITING
         if compiled:
-            found = counters["stats"]["unique_graphs"], counters["inductor"]["cudagraph_skips"]
-            yield f"{name}: graphs, and those that CUDA does not replay", str(found), "(1, 0)", found == (1, 0)
+            graphs = counters["stats"]["unique_graphs"]
+            yield f"{name}: graphs", str(graphs), "1", graphs == 1
 
 
 def main() -> bool:

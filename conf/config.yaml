@@ -26,6 +26,8 @@ alpha: null  # the paper's weight, in place of share; 1.54e-3 is its value for V
 balance: null  # from 0 to 1: how far each crop's gradient is divided by its loss, so that easy crops count too [0]
 sensitivity: null  # block weights for the MSE: wpsnr, xpsnr, libaom, or a file from `proxiqa sensitivity fit`
 
+high_qualities: 0.0  # from 0 to under 1: how far a variable-rate codec's crops lean to the high qualities
+
 # Here and in the groups, auto is what suits the device (docs/scaling.md).
 lag: auto  # batches that may await their labels; 0 is the paper's order
 wait_for_labels: auto  # true makes the lag exact; with false, fewer batches are labelled when the labellers fall behind

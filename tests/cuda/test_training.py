@@ -3,7 +3,6 @@ from functools import cache
 import pytest
 import torch
 from support import CASES, QUICK, ROOT, TINY_CODECS, column, python, rows
-from torch._dynamo.utils import counters
 
 from proxiqa.runtime.processes import cores
 
@@ -84,12 +83,22 @@ def test_cuda_itself_finds_no_wait_in_steps_that_are_not_logged(train, gpu, tmp_
     assert column(tmp_path / "run", "step") == [1, 24]
 
 
-@pytest.mark.parametrize("codec", ["lite", "standard"])  # benchmarks/gpu.py compiles bmshj, with Triton
-def test_a_compiled_step_is_replayed_as_a_cuda_graph(cli, gpu, tmp_path, codec):
-    job = [*TINY_CODECS[codec], *QUICK, "metric=mse", "steps=6", "log_every=1"]
-    counters.clear()
-    with torch.compiler.set_stance(force_backend="cudagraphs" if gpu == "cuda" else "aot_eager"):
-        for name in ("false", "true"):
-            cli("train", *job, f"compile={name}", f"run_dir={tmp_path / name}", check=True)
-    assert not counters["graph_break"] and not counters["inductor"]["cudagraph_skips"]
+@pytest.mark.parametrize(
+    ("codec", "more"),
+    [
+        ("standard", "metric=ssimulacra2"),
+        ("lite", "metric=ssim proxy=stats"),
+        ("bls", "metric=ssim proxy=paper codec.start=random"),
+        ("bmshj", "metric=mse codec.start=transform"),
+    ],
+)
+def test_a_replayed_run_takes_the_steps_of_a_plain_one(cli, gpu, tmp_path, monkeypatch, codec, more):
+    monkeypatch.setattr("proxiqa.codecs.compressai.balle._NARROW_STEPS", 8)
+    replay, replayed = torch.cuda.CUDAGraph.replay, []
+    monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", lambda graph: replayed.append(replay(graph)))
+    job = [*TINY_CODECS[codec], *QUICK, *more.split(), "steps=24", "val_every=12", "log_every=1", "lag=1"]
+    for name in ("false", "true"):
+        own = [f"trainer.cuda_graph={name}", "trainer.tf32=false", "proxy.warmup=2", f"run_dir={tmp_path / name}"]
+        cli("train", *job, *own, check=True)
+        assert (len(replayed) > 24) == (name == "true" and gpu == "cuda")
     assert column(tmp_path / "true", "train/loss") == pytest.approx(column(tmp_path / "false", "train/loss"), rel=0.02)

@@ -50,9 +50,14 @@ class Codec(nn.Module, ABC):
     training_format = torch.channels_last
     #: How the weights began, if the architecture offers a choice. It is part of a run's config, and not of ``spec``.
     start: str | None = None
+    #: Whether a training pass never waits for the device, and takes one path for each ``phase``. Then CUDA replays it
+    #: as a graph. A subclass must say so again.
+    replayable = False
+    phase = 0
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        cls.replayable = vars(cls).get("replayable", False)
         if "architecture" in vars(cls):
             Codec.known[cls.architecture] = cls
 

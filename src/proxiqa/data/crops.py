@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from cachetools import LRUCache
 from PIL import Image
 from torch import Tensor
@@ -17,15 +18,19 @@ from proxiqa.data.index import File, FileIndex
 from proxiqa.data.preparation import Preparation, is_prepared
 from proxiqa.data.synthetic import drawn
 from proxiqa.errors import ProxiqaError
-from proxiqa.io.images import to_tensor
 
 _MAX_DRAWS = 2000  # in a row without a usable file
 
 
 class Batch(NamedTuple):
-    images: Tensor
+    #: N×H×W×3 in 8 bits, which is a quarter of the bytes to pass from a worker to the GPU.
+    pixels: Tensor
     #: Why files were passed over, each said once by a worker.
     skipped: list[str]
+
+    @property
+    def images(self) -> Tensor:
+        return (self.pixels / 255).permute(0, 3, 1, 2)
 
 
 @dataclass(eq=False)
@@ -57,7 +62,8 @@ class CropBatches(Dataset[Batch]):
         # Set-up is the same on every rank.
         random = np.random.default_rng([self.seed, abs(step), 0 if step < 0 else self.rank + 1])
         skipped: list[str] = []
-        return Batch(to_tensor(np.stack([self._crop(random, skipped) for _ in range(self.batch_size)])), skipped)
+        crops = np.stack([self._crop(random, skipped) for _ in range(self.batch_size)])
+        return Batch(torch.from_numpy(crops), skipped)
 
     def pictures(self) -> Iterator[np.ndarray]:
         """The readable training pictures, whole and unprepared, in a random order."""

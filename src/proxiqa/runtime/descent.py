@@ -48,15 +48,21 @@ def _change_as_one(gradients: list[Tensor], change: Callable[[Tensor], object]) 
 
 
 def backward(loss: Tensor, parameters: Sequence[Tensor]) -> None:
-    """Give the parameters the gradient of ``loss``, averaged over the ranks. It is NaN if the loss is not finite.
-
-    DDP's hooks would expect every parameter to get a gradient, and a proxy to learn once for each forward pass.
-    """
+    """Give the parameters this rank's gradient of ``loss``. It is NaN if the loss is not finite."""
     loss.backward(inputs=parameters)
-    gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
-    gradients[0].add_(loss.detach().float() * 0)
+    next(parameter.grad for parameter in parameters if parameter.grad is not None).add_(loss.detach().float() * 0)
+
+
+def average_gradients(parameters: Sequence[Tensor]) -> None:
+    """Over the ranks. DDP's hooks would expect every parameter to get one, and a proxy to learn at each pass."""
     if (ranks := world()[1]) > 1:
+        gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
         _change_as_one(gradients, lambda vector: distributed.all_reduce(vector.div_(ranks)))
+
+
+def gradient_addresses(parameters: Sequence[Tensor]) -> tuple[int, ...]:
+    """The key of a replay that reads the gradients."""
+    return tuple(0 if (gradient := each.grad) is None else gradient.data_ptr() for each in parameters)
 
 
 def clip_gradients(parameters: Sequence[Tensor], largest_norm: float | None) -> Tensor:

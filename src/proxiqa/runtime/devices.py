@@ -24,6 +24,7 @@ _STRICT: tuple[tuple[Any, str, Any], ...] = (
 )
 _lock = threading.Lock()
 _found: list[list[Any]] = []  # for each open block of `full_precision`, the switches as it found them
+_used: list[list[Any]] = []  # for each open block of `constants_in_use`
 
 
 def best_device() -> str:
@@ -92,9 +93,24 @@ def constant(make: Callable[..., Made]) -> Callable[..., Made]:
     kept = lru_cache(maxsize=64)(torch.inference_mode(False)(make))
 
     def get(*arguments: Any) -> Made:
-        return make(*arguments) if torch.compiler.is_compiling() else kept(*arguments)
+        if torch.compiler.is_compiling():
+            return make(*arguments)
+        made = kept(*arguments)
+        for used in _used:
+            used.append(made)
+        return made
 
     return get
+
+
+@contextmanager
+def constants_in_use() -> Iterator[list[Any]]:
+    """Those that the block asks for. A CUDA graph must hold on to them, since their cache may let go."""
+    _used.append([])
+    try:
+        yield _used[-1]
+    finally:
+        _used.pop()
 
 
 @constant

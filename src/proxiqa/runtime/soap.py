@@ -12,11 +12,16 @@ On a GPU, where a launch costs more than a product, the weights of one shape go 
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from proxiqa.runtime.descent import gradient_addresses
+from proxiqa.runtime.replay import Replay
+
+State = dict[str, Any]
 _REFRESH, _LATE_REFRESH, _LATE = 20, 60, 2000  # steps between updates of the eigenbases, which settle in time
 _EARLY_REFRESHES = (2, 5, 10)
 _FACTOR_DECAY = 0.98
@@ -54,6 +59,7 @@ class Soap(torch.optim.Optimizer):
     """Weights that mix more than three input channels are preconditioned; the others get plain AdamW.
 
     ``rotation_dtype`` is the precision of the products with the eigenbases, which are most of the work and need little.
+    With a CUDA device to ``replay_on``, all but the refreshes is replayed while the gradients stay where they are.
     """
 
     def __init__(
@@ -63,9 +69,11 @@ class Soap(torch.optim.Optimizer):
         betas: tuple[float, float] = (0.95, 0.99),
         weight_decay: float = 0.0,
         rotation_dtype: torch.dtype = torch.float32,
+        replay_on: torch.device | None = None,
     ) -> None:
         super().__init__(params, {"lr": lr, "betas": betas, "weight_decay": weight_decay})
         self.rotation_dtype = rotation_dtype
+        self._replays: dict[int, tuple[Replay, Replay]] = defaultdict(lambda: (Replay(replay_on), Replay(replay_on)))
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
@@ -91,11 +99,32 @@ class Soap(torch.optim.Optimizer):
 
     def _update(self, parameters: list[Any], group: dict[str, Any], count: int) -> None:
         (beta1, beta2), states = group["betas"], [self.state[parameter] for parameter in parameters]
-        gradients, rotations = [parameter.grad for parameter in parameters], []
+        follow, descend = self._replays[id(parameters[0])]
+        key = gradient_addresses(parameters), id(states[0]), beta1, beta2, bool(group["weight_decay"])
+        if count % (2 if count < _LATE else 4) == 0 or count < _REFRESH:
+            follow(partial(self._follow, parameters, states), key=key)
+        if count % (_REFRESH if count < _LATE else _LATE_REFRESH) == 0 or count in _EARLY_REFRESHES:
+            for places in _batches(parameters):
+                _refresh([states[place] for place in places])
+        rate = -group["lr"] * (1 - beta2**count) ** 0.5 / (1 - beta1**count)
+        shrink = 1 - group["lr"] * group["weight_decay"]
+        descend(partial(self._descend, parameters, states, group), rate, shrink, key=key)
+
+    def _gradients(self, parameters: list[Any], places: list[int]) -> Tensor:
+        return _stack([parameters[place].grad.movedim(1, -1) for place in places]).to(self.rotation_dtype)
+
+    def _follow(self, parameters: list[Any], states: list[State]) -> None:
+        """Take the gradients into their running covariances."""
         for places in _batches(parameters):
-            own = [states[place] for place in places]
-            batch = _stack([gradients[place].movedim(1, -1) for place in places]).to(self.rotation_dtype)
-            _track(own, batch, count)
+            batch = self._gradients(parameters, places)
+            for side, flat in zip(_SIDES, (batch.flatten(2), batch.flatten(1, -2).mT)):
+                factors = [states[place][f"factor_{side}"] for place in places]
+                torch._foreach_lerp_(factors, _times(flat, flat.mT).float().unbind(), 1 - _FACTOR_DECAY)
+
+    def _descend(self, parameters: list[Any], states: list[State], group: State, rate: Any, shrink: Any) -> None:
+        (beta1, beta2), gradients, rotations = group["betas"], [parameter.grad for parameter in parameters], []
+        for places in _batches(parameters):
+            batch, own = self._gradients(parameters, places), [states[place] for place in places]
             left, right = (_stack([each[f"basis_{side}"] for each in own]).to(batch.dtype) for side in _SIDES)
             rotations.append((places, left, right))
             for place, rotated in zip(places, _rotate(batch, left.mT, right).float()):
@@ -107,27 +136,22 @@ class Soap(torch.optim.Optimizer):
         torch._foreach_addcmul_(squares, gradients, gradients, 1 - beta2)
         roots = torch._foreach_sqrt(squares)
         torch._foreach_add_(roots, 1e-12)
-        changes = dict(enumerate(torch._foreach_div(means, roots)))
+        steps = torch._foreach_div(means, roots)
+        torch._foreach_mul_(steps, rate)
+        changes = dict(enumerate(steps))
 
         if group["weight_decay"]:
-            torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
-        rate = -group["lr"] * (1 - beta2**count) ** 0.5 / (1 - beta1**count)
+            torch._foreach_mul_(parameters, shrink)
         for places, left, right in rotations:
             batch = _stack([changes.pop(place) for place in places]).to(self.rotation_dtype)
             batch = _rotate(batch, left, right.mT).float().movedim(-1, 2)
-            torch._foreach_add_([parameters[place] for place in places], batch.unbind(), alpha=rate)
+            torch._foreach_add_([parameters[place] for place in places], batch.unbind())
         if changes:
-            torch._foreach_add_([parameters[place] for place in changes], list(changes.values()), alpha=rate)
+            torch._foreach_add_([parameters[place] for place in changes], list(changes.values()))
 
 
-def _track(states: list[dict[str, Any]], gradients: Tensor, count: int) -> None:
-    """Follow the gradients' covariances, and now and then rotate the bases and Adam's moments toward them."""
-    if count % (2 if count < _LATE else 4) == 0 or count < _REFRESH:
-        for side, flat in zip(_SIDES, (gradients.flatten(2), gradients.flatten(1, -2).mT)):
-            factors = [state[f"factor_{side}"] for state in states]
-            torch._foreach_lerp_(factors, _times(flat, flat.mT).float().unbind(), 1 - _FACTOR_DECAY)
-    if count % (_REFRESH if count < _LATE else _LATE_REFRESH) and count not in _EARLY_REFRESHES:
-        return
+def _refresh(states: list[State]) -> None:
+    """Rotate the bases and Adam's moments toward the covariances."""
     old, new, turns = {key: _stack([state[key] for state in states]) for key in states[0].keys() - {"count"}}, {}, []
     for side in _SIDES:
         factor, basis = old[f"factor_{side}"], old[f"basis_{side}"]
@@ -141,5 +165,4 @@ def _track(states: list[dict[str, Any]], gradients: Tensor, count: int) -> None:
     new["mean"] = _rotate(old["mean"], turns[0], turns[1].mT)
     new["square"] = _rotate(old["square"], turns[0].square(), turns[1].mT.square())
     for key, batch in new.items():
-        for state, each in zip(states, batch):
-            state[key] = each
+        torch._foreach_copy_([state[key] for state in states], batch.unbind())

@@ -1,5 +1,6 @@
 """The LightningModule: a codec and a proxy that take turns (Chen and others, arXiv 1910.08845)."""
 
+from functools import partial
 from typing import Any
 
 import lightning
@@ -12,13 +13,14 @@ from tqdm import tqdm
 from proxiqa.codecs.base import Codec
 from proxiqa.data.crops import Batch, CropBatches
 from proxiqa.metrics.forms import round_to_8_bits
-from proxiqa.metrics.psnr import mse
+from proxiqa.metrics.psnr import Mse, mse
 from proxiqa.proxies.loss import ProxyLoss
-from proxiqa.runtime.descent import backward, clip_gradients
+from proxiqa.runtime.descent import average_gradients, backward, clip_gradients, gradient_addresses
 from proxiqa.runtime.devices import full_precision, send
+from proxiqa.runtime.replay import Replay
 from proxiqa.training.callbacks.health import Health
 from proxiqa.training.config.settings import Settings
-from proxiqa.training.objective import Objective, Terms
+from proxiqa.training.objective import Objective, Terms, draw_qualities
 from proxiqa.training.optimisation import build_optimizer, learning_rate
 from proxiqa.training.twin import Twin
 
@@ -48,13 +50,15 @@ class ProxIQA(lightning.LightningModule):
         #: Whether the step under way is logged. Only such a step may wait for the device.
         self.logs_this_step = True
         self._terms = self.terms
+        #: The device on which steps are replayed as CUDA graphs, if any.
+        self.replay_on: torch.device | None = None
 
     def training_step(self, batch: Batch) -> None:
         reference, quality = batch.images, self._draw_qualities(len(batch.images))
 
         # With the proxy fixed, the codec steps on its rate, its pixel error and the proxy's score.
-        terms, x_hat, bits = self._terms(reference, quality)
-        self._step_codec(terms.loss, self.twin(reference, x_hat, bits, quality) if self.twin else None)
+        terms, x_hat, gradients = self._pass(self._differentiate, reference, quality, key=self.codec.phase)
+        self._step_codec(terms.loss, gradients)
 
         # With the codec fixed, the true metric scores the reconstructions, and the proxy steps toward those scores.
         self.loss.update(reference, x_hat)
@@ -72,24 +76,55 @@ class ProxIQA(lightning.LightningModule):
         share = self.twin.budget.share.clone() if self.twin else None
         return self.objective(reference, x_hat, bits, distance, quality, share), clipped.detach(), bits.detach()
 
-    def _step_codec(self, loss: Tensor, twins_loss: Tensor | None) -> None:
-        total = loss if twins_loss is None else loss + twins_loss
-        optimizer: Any = self.optimizers()
+    def forward(self, reference: Tensor, quality: Tensor) -> tuple[Terms, Tensor, Tensor]:
+        return self._terms(reference, quality)
+
+    def _differentiate(self, reference: Tensor, quality: Tensor) -> tuple[Terms, Tensor, list[Tensor | None]]:
+        """The terms, the reconstructions, and the gradient of each trained parameter."""
+        weights = self._trained
+        if self.replay_on:  # DDP ties a parameter's gradient to a stream that cannot be captured, but not its alias's
+            weights = {name: each.detach().requires_grad_() for name, each in weights.items()}
+            terms, x_hat, bits = torch.func.functional_call(self, weights, (reference, quality))
+        else:
+            terms, x_hat, bits = self(reference, quality)
+        total = terms.loss + self.twin(reference, x_hat, bits, quality) if self.twin else terms.loss
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
         with torch.autocast(self.device.type, enabled=False):
-            backward(scaler.scale(total) if scaler else total, _parameters_of(optimizer))
+            backward(scaler.scale(total) if scaler else total, list(weights.values()))
+        return Terms._make(each.detach() for each in terms), x_hat, [each.grad for each in weights.values()]
+
+    def _step_codec(self, loss: Tensor, gradients: list[Tensor | None]) -> None:
+        optimizer: Any = self.optimizers()
+        for parameter, gradient in zip(parameters := list(self._trained.values()), gradients):
+            parameter.grad = gradient
+        average_gradients(parameters)
+        with torch.autocast(self.device.type, enabled=False):
             optimizer.step()
-        optimizer.zero_grad()  # now, since the next replay of a CUDA graph takes the gradients' memory back
+        optimizer.zero_grad()
         self.health.observe(self.global_step, loss, self._gradient_is_finite)
         for codec in self._codecs:
             codec.on_training_step(self.global_step)
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         """Here a loss scaler has unscaled the gradient."""
-        self._gradient_is_finite = clip_gradients(_parameters_of(optimizer), self.settings.optimizer.clip)
+        parameters = _parameters_of(optimizer)
+        clip = partial(clip_gradients, parameters, self.settings.optimizer.clip)
+        self._gradient_is_finite = self._clipping(clip, key=gradient_addresses(parameters))
 
     def configure_optimizers(self) -> Optimizer:
-        return build_optimizer(self.settings.optimizer, self._codecs, self.trainer.precision == "bf16-mixed")
+        self.replay_on = self.device if self.device.type == "cuda" and self._is_replayable() else None
+        self._pass, self._clipping = Replay(self.replay_on), Replay(self.replay_on)
+        bf16 = self.trainer.precision == "bf16-mixed"
+        optimizer = build_optimizer(self.settings.optimizer, self._codecs, bf16, self.replay_on)
+        names = {parameter: name for name, parameter in self.named_parameters()}
+        self._trained: dict[str, Tensor] = {names[each]: each for each in _parameters_of(optimizer)}  # type: ignore[index]
+        return optimizer
+
+    def _is_replayable(self) -> bool:
+        """A budget and block weights have steps in Python, and so may a metric that is differentiated itself."""
+        plain_loss = self.loss.proxy.replayable or isinstance(self.loss.metric, Mse) or not self.objective.uses_metric
+        wanted = self.settings.trainer.get("cuda_graph", True)
+        return wanted and self.codec.replayable and plain_loss and not (self.twin or self.settings.sensitivity)
 
     def on_train_start(self) -> None:
         for codec in self._codecs:
@@ -99,8 +134,7 @@ class ProxIQA(lightning.LightningModule):
         if not self.global_step:
             self._warm_up()
         if self.settings.compile and not (self.device.type == "cpu" and self.codec.compile_for_cpu()):
-            mode = "reduce-overhead" if self.device.type == "cuda" else None  # which replays it as a CUDA graph
-            self._terms = torch.compile(self.terms, dynamic=False, mode=mode)
+            self._terms = torch.compile(self.terms, dynamic=False)
             torch._dynamo.config.optimize_ddp = False  # which would cut the graph up for hooks that are not used
 
     def _warm_up(self) -> None:
@@ -135,8 +169,7 @@ class ProxIQA(lightning.LightningModule):
             torch.get_device_module(self.device).manual_seed(seed)
 
     def _draw_qualities(self, count: int) -> Tensor:
-        """One from each of ``count`` equal parts of the range."""
-        return send((torch.randperm(count) + torch.rand(count)) * (100 / count), self.device)
+        return send(draw_qualities(count, self.settings.high_qualities), self.device)
 
     def on_validation_start(self) -> None:
         with full_precision(self.device):

@@ -21,6 +21,12 @@ _EASIEST = 0.2  # a floor under a crop's loss, which bounds the weight that `bal
 Share = Tensor | float | None
 
 
+def draw_qualities(count: int, rise: float) -> Tensor:
+    """One from each of ``count`` equally likely parts of the range. The density runs from 1 − ``rise`` to 1 + it."""
+    levels = (torch.randperm(count) + torch.rand(count)) * (100 / count)
+    return 2 * levels / (1 - rise + ((1 - rise) ** 2 + 4 * rise * levels / 100).sqrt())
+
+
 class Terms(NamedTuple):
     """Means over a batch."""
 

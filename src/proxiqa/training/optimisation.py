@@ -55,7 +55,9 @@ def with_recipe(settings: OptimizerSettings, codec: Codec, fresh: bool, goes_on:
     )
 
 
-def build_optimizer(settings: OptimizerSettings, codecs: Sequence[Codec], bf16: bool) -> Optimizer:
+def build_optimizer(
+    settings: OptimizerSettings, codecs: Sequence[Codec], bf16: bool, replay_on: torch.device | None = None
+) -> Optimizer:
     """For codecs of one architecture."""
     named = [pair for codec in codecs for pair in codec.named_parameters()]
     for prefix in settings.freeze:
@@ -69,7 +71,7 @@ def build_optimizer(settings: OptimizerSettings, codecs: Sequence[Codec], bf16: 
         {"params": [each for name, each in trained if name.startswith(recipe.slow) == slow], "pace": pace}
         for slow, pace in ((False, 1.0), (True, recipe.slow_pace))
     ]
-    soap = partial(Soap, rotation_dtype=torch.bfloat16 if bf16 else torch.float32)
+    soap = partial(Soap, rotation_dtype=torch.bfloat16 if bf16 else torch.float32, replay_on=replay_on)
     kind = soap if settings.name == "soap" else torch.optim.AdamW
     return kind([group for group in groups if group["params"]], lr=settings.lr or 0, weight_decay=settings.weight_decay)
 

@@ -29,6 +29,10 @@ class _Balle(FactorizedCodec):
         super().__init__(network, **arguments)
         self._spare, self._narrow = SpareChannels(self.network.g_a, self.network.g_s), False
 
+    @property
+    def phase(self) -> int:  # type: ignore[override]
+        return self._narrow
+
     def aim(self, images: Tensor, lmbda: float) -> None:
         if self.start != "transform":
             return
@@ -66,6 +70,7 @@ class Bls(_Balle):
     """Ballé, Laparra and Simoncelli 2017 (arXiv 1611.01704): three stages with GDN between, and a factorized prior."""
 
     architecture = "bls"
+    replayable = True
     alignment = 16
 
     def __init__(self, channels: int = 192) -> None:
@@ -102,6 +107,7 @@ class Bmshj(_Balle):
     """Ballé, Minnen, Singh, Hwang and Johnston 2018 (arXiv 1802.01436): z = h_a(|y|), and y ~ N(0, h_s(z_hat)²)."""
 
     architecture = "bmshj"
+    replayable = True
     thresholds: Tensor
 
     def __init__(self, channels: int = 192, latent_channels: int | None = None) -> None:

@@ -44,6 +44,7 @@ class Lite(VariableRate):
     """
 
     architecture = "lite"
+    replayable = True
     stride = _BLOCK
     alignment = _BLOCK * HYPER_STRIDE
     lmbda_range = (0.0007, 0.28)

@@ -49,6 +49,7 @@ class Standard(VariableRate):
     """
 
     architecture = "standard"
+    replayable = True
     stride = _BLOCK
     alignment = _BLOCK * COARSE_SIDE
     lmbda_range = (0.0004, 1.4)

@@ -6,7 +6,7 @@ from torch.optim import Optimizer
 from proxiqa.proxies.labelling import Pairs
 from proxiqa.proxies.learners.base import Fit, Learner, proxy_loss
 from proxiqa.proxies.networks import Proxy
-from proxiqa.runtime.descent import backward, clip_gradients
+from proxiqa.runtime.descent import average_gradients, backward, clip_gradients
 from proxiqa.runtime.states import flatten, unflatten
 
 
@@ -27,6 +27,7 @@ class GradientDescent(Learner):
             estimates = self._call({}, pairs.reference, pairs.distorted)
             loss = proxy_loss(estimates, damage, usable, pairs.probes, self.proxy.robust)
             backward(loss, self._weights)
+            average_gradients(self._weights)
             clip_gradients(self._weights, self.proxy.clip)
             self._optimizer = self._optimizer or self._resumed_optimizer()
             self._optimizer.step()

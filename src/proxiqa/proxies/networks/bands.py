@@ -67,6 +67,7 @@ def _log(energy: Tensor) -> Tensor:
 class BandProxy(FilteredProxy):
     """``width`` is the number of the perceptron's hidden units."""
 
+    replayable = True
     band_groups: Tensor
 
     def __init__(self, width: int = 16, **training: Any) -> None:

@@ -32,6 +32,12 @@ class Proxy(nn.Module, ABC):
     min_size = 1
     #: The largest norm of the gradient of the weights.
     clip: float | None = 1.0
+    #: Whether :meth:`forward` never waits for the device and always takes one path. A subclass must say so again.
+    replayable = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.replayable = vars(cls).get("replayable", False)
 
     def __init__(
         self,

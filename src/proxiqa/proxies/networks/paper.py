@@ -18,6 +18,8 @@ class PaperProxy(Proxy):
     the difference between the images, which a short run does not find by itself.
     """
 
+    replayable = True
+
     def __init__(self, crop: int = 128, head_start: bool = False, **training: Any) -> None:
         super().__init__(**training)
         self.crop = crop

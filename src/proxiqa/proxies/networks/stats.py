@@ -48,6 +48,7 @@ class StatsProxy(Proxy):
     """Statistics of four scales of luma and two of chroma feed a small head."""
 
     min_size = 32
+    replayable = True
 
     def __init__(self, filters: int = 8, width: int = 32, **training: Any) -> None:
         super().__init__(**training)

@@ -115,6 +115,7 @@ class Settings(Weighting, frozen=True):
     steps: PositiveInt
     seed: NonNegativeInt
     psnr_budget: PositiveFloat | None = None
+    high_qualities: Annotated[float, Field(ge=0, lt=1)] = 0.0
     lag: Annotated[int, Field(ge=0, le=64)]
     wait_for_labels: bool = True
     init: str | None

@@ -106,7 +106,7 @@ def build_trainer(
 
 def _arguments(section: Section) -> dict[str, Any]:
     values = section.values
-    check_keys("trainer.", values, ["threads", "tf32", *(argument_names(lightning.Trainer) or values)])
+    check_keys("trainer.", values, ["threads", "tf32", "cuda_graph", *(argument_names(lightning.Trainer) or values)])
     if refused := next((key for key in values if key in _REFUSED), None):
         raise ProxiqaError(f"trainer.{refused} cannot be used here; {_REFUSED[refused]}")
     for key, choices in (("precision", _PRECISIONS), ("strategy", _STRATEGIES)):
@@ -114,8 +114,10 @@ def _arguments(section: Section) -> dict[str, Any]:
             raise ProxiqaError(f"trainer.{key}={values[key]} cannot be used here; choose from {', '.join(choices)}")
     if threads := values.pop("threads", None):
         torch.set_num_threads(threads)
-    if not isinstance(tf32 := values.pop("tf32", True), bool):
-        raise ProxiqaError(f"trainer.tf32 must be true or false, not {tf32}")
+    switches = {key: values.pop(key, True) for key in ("tf32", "cuda_graph")}
+    for key, value in switches.items():
+        if not isinstance(value, bool):
+            raise ProxiqaError(f"trainer.{key} must be true or false, not {value}")
     # Products of matrices stay in full precision: the priors take small differences of them.
-    torch.backends.cudnn.allow_tf32 = tf32
+    torch.backends.cudnn.allow_tf32 = switches["tf32"]
     return instantiate(values, _convert_="all")
