@@ -13,6 +13,7 @@ init: ${run_dir}/${hydra:runtime.choices.codec}-ancestor-${lmbda}
 lmbda: 0.01
 steps: 400
 seed: 1
+wait_for_labels: true  # so that a GPU labels as many batches as a CPU
 data:
   extra: null
   drawn: 0
