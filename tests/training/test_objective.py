@@ -7,7 +7,7 @@ from proxiqa import CallableMetric, ProxiqaError, ProxyLoss, load_metric
 from proxiqa.io.images import to_tensor
 from proxiqa.metrics.psnr import mse
 from proxiqa.training.config.settings import OptimizerSettings, Weighting
-from proxiqa.training.objective import Objective
+from proxiqa.training.objective import Objective, draw_qualities
 from proxiqa.training.optimisation import learning_rate
 
 IMAGES = to_tensor(photo(128, 128))
@@ -40,3 +40,11 @@ def test_the_papers_schedule():
     schedule = OptimizerSettings(**published, warmup=0, freeze=[])
     rates = [learning_rate(schedule, step, 2_100_000) for step in (0, 1_999_999, 2_000_000, 2_099_999)]
     assert rates == pytest.approx([1e-4, 1e-4, 1e-5, 1e-5])
+
+
+@pytest.mark.parametrize("rise", [0.0, 0.3, 0.99])
+def test_qualities_follow_a_density_that_rises_linearly(rise):
+    counts = draw_qualities(4000, rise).histc(4, 0, 100)
+    assert counts.tolist() == pytest.approx(
+        [1000 * (1 + rise * middle) for middle in (-0.75, -0.25, 0.25, 0.75)], abs=2
+    )

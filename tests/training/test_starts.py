@@ -151,3 +151,8 @@ def test_a_zoo_model_that_cannot_be_had_is_named(train, shelf, tmp_path):
     (tmp_path / "server" / shelf.name).write_text("a page that asks for a login")
     assert refused("bmshj2018-hyperprior:3", "cannot download", "hash") and not list(shelf.parent.iterdir())
     assert refused("bmshj2018-hyperprior:9", "from 1 to 8") and refused("bmshj:3", "bmshj2018-hyperprior")
+
+
+def test_an_experiments_sizes_grow_its_start(train, tmp_path):
+    train("experiment=standard2-mse", "data=sample", "data.batch_size=1", "data.crop=64", "steps=1", codec=None)
+    assert load_model(tmp_path / "run").codec.arguments["decoder_4"] == [80, 160, 6]

@@ -90,14 +90,15 @@ def _trained_for(init: str, model: Path, record: Mapping[str, Any]) -> TrainedFo
 def _as_asked(configured: Codec, trained: Codec, settings: Settings, typed: frozenset[str]) -> Codec:
     """The trained codec, or a variant of it that was asked for and has taken over its weights."""
     asked = {key.partition(".")[2] for key in typed if key.partition(".")[0] == "codec"}
-    if asked and (
-        configured.architecture != trained.architecture
-        or any(configured.arguments.get(key) != trained.arguments.get(key) for key in asked | {"name"})
-    ):
+    changed = {key for key, value in configured.arguments.items() if value != trained.arguments.get(key)}
+    alike = configured.architecture == trained.architecture
+    if asked and (not alike or changed & (asked | {"name"})):
         if configured.take_over(trained):
             return configured
         raise ProxiqaError(f"init={settings.init} holds {trained.spec}, which is not the codec that was asked for")
-    return trained
+    # Other codecs' files spell out their defaults, so only for this one does a size in a file ask for anything.
+    grows = alike and configured.architecture == "standard" and changed & settings.codec.values.keys()
+    return configured if grows and configured.take_over(trained) else trained
 
 
 def _trained(codec: Codec, began: str | None, settings: Settings, trained_for: TrainedFor | None = None) -> Start:
