@@ -1,9 +1,9 @@
-# What standard2-perceptual is trained for. A hundredth of MS-SSIM counts as much as seven points of the others.
+# What standard2-perceptual is trained for. MS-SSIM runs to 1 and the others to 100.
 _target_: proxiqa.Blend
 name: perceptual2_blend
 weights:
   ssimulacra2: 1.3
-  vmaf_v1: 1.5
-  vmaf_neg: 1
-  msssim: 700
-share: 0.75
+  vmaf_v1: 2.2
+  vmaf_neg: 1.2
+  msssim: 800
+share: 0.77
