@@ -2,8 +2,9 @@
 
     python benchmarks/gpu.py [--only tests|speed] [--rehearse]
 
-CompressAI's loop has its batch on the GPU already; our runs load their data and log. `--rehearse` runs a few small
-steps on the CPU, which checks this script and measures nothing. The exit status is 1 if a row misses its target.
+CompressAI's loop has its batch on the GPU already; our runs load their data and log, with `trainer.cuda_graph=true`.
+`--rehearse` runs a few small steps on the CPU, which checks this script and measures nothing. The exit status is 1 if a
+row misses its target.
 """
 
 import argparse
@@ -72,6 +73,7 @@ def speeds(rehearse: bool) -> Iterator[Row]:
         theirs = count / (now() - start)
     yield "CompressAI's loop for MSE", f"{theirs:.3g} steps/s", "", None
     job = ["codec=bmshj", LATE, "callbacks.stopwatch._target_=__main__.Stopwatch", f"steps={steps}", "proxy.every=8"]
+    job += ["trainer.cuda_graph=true"]
     job += ["codec.channels=8", "trainer.accelerator=cpu", "proxy.warmup=2"] if rehearse else ["proxy.warmup=30"]
     for compiled, metric in ((compiled, metric) for compiled in (False, True) for metric in TARGETS):
         name, least = f"{metric}, compile={str(compiled).lower()}", TARGETS[metric]

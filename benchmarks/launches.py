@@ -90,7 +90,7 @@ def main() -> None:
     if options.graphs:
         print(markdown(["", "graphs", "breaks"], [[name, *map(str, count_graphs(own))] for name, own in runs.items()]))
         return
-    device, there = "cuda", ["trainer.cuda_graph=false"]  # a replay hides its operators
+    device, there = "cuda", []
     if not torch.cuda.is_available():
         import second_device
 

@@ -1,11 +1,11 @@
 # @package _global_
-# The default model: standard2-mse, fine-tuned for four metrics. It is sized for a GPU.
+# The result of experiment=standard2-mse, fine-tuned for four metrics. It is sized for a GPU.
 defaults:
   - override /codec: standard
   - override /metric: perceptual2_blend
   - override /data: open
 
-init: standard2-mse
+init: lightning_logs/standard2-mse
 run_dir: lightning_logs/standard2-perceptual
 seed: 3
 steps: 12000

@@ -1,4 +1,4 @@
-# What standard2-perceptual is trained for. MS-SSIM runs to 1 and the others to 100.
+# What experiment=standard2-perceptual trains for. MS-SSIM runs to 1 and the others to 100.
 _target_: proxiqa.Blend
 name: perceptual2_blend
 weights:

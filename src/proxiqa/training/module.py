@@ -123,7 +123,7 @@ class ProxIQA(lightning.LightningModule):
     def _is_replayable(self) -> bool:
         """A budget and block weights have steps in Python, and so may a metric that is differentiated itself."""
         plain_loss = self.loss.proxy.replayable or isinstance(self.loss.metric, Mse) or not self.objective.uses_metric
-        wanted = self.settings.trainer.get("cuda_graph", True)
+        wanted = self.settings.trainer.get("cuda_graph", False)
         return wanted and self.codec.replayable and plain_loss and not (self.twin or self.settings.sensitivity)
 
     def on_train_start(self) -> None:
