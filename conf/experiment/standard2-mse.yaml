@@ -1,5 +1,5 @@
 # @package _global_
-# standard-mse, grown to 1.5 M parameters and trained on all of data=open. It is sized for a GPU.
+# standard-mse, grown by half and trained on all of data=open. It is sized for a GPU.
 defaults:
   - override /codec: standard
   - override /metric: mse
