@@ -54,7 +54,7 @@ class ProxIQA(lightning.LightningModule):
         self.replay_on: torch.device | None = None
 
     def training_step(self, batch: Batch) -> None:
-        reference, quality = batch.images, self._draw_qualities(len(batch.images))
+        reference, quality = batch.images, self._draw_qualities(len(batch.pixels))
 
         # With the proxy fixed, the codec steps on its rate, its pixel error and the proxy's score.
         terms, x_hat, gradients = self._pass(self._differentiate, reference, quality, key=self.codec.phase)
@@ -107,7 +107,7 @@ class ProxIQA(lightning.LightningModule):
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         """Here a loss scaler has unscaled the gradient."""
-        parameters = _parameters_of(optimizer)
+        parameters = list(self._trained.values())
         clip = partial(clip_gradients, parameters, self.settings.optimizer.clip)
         self._gradient_is_finite = self._clipping(clip, key=gradient_addresses(parameters))
 
@@ -117,7 +117,9 @@ class ProxIQA(lightning.LightningModule):
         bf16 = self.trainer.precision == "bf16-mixed"
         optimizer = build_optimizer(self.settings.optimizer, self._codecs, bf16, self.replay_on)
         names = {parameter: name for name, parameter in self.named_parameters()}
-        self._trained: dict[str, Tensor] = {names[each]: each for each in _parameters_of(optimizer)}  # type: ignore[index]
+        self._trained: dict[str, Tensor] = {
+            names[each]: each for group in optimizer.param_groups for each in group["params"]
+        }
         return optimizer
 
     def _is_replayable(self) -> bool:
@@ -192,7 +194,3 @@ class ProxIQA(lightning.LightningModule):
         self.log_dict(means, sync_dist=True, batch_size=1)
         self.log("step", float(self.global_step), reduce_fx="max", sync_dist=True, batch_size=1)
         return {"distorted": x_hat[:1]}
-
-
-def _parameters_of(optimizer: Optimizer) -> list[Tensor]:
-    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
