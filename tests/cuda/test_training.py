@@ -3,6 +3,7 @@ from functools import cache
 import pytest
 import torch
 from support import CASES, QUICK, ROOT, TINY_CODECS, column, python, rows
+from torch._dynamo.utils import counters
 
 from proxiqa.runtime.processes import cores
 
@@ -101,4 +102,15 @@ def test_a_replayed_run_takes_the_steps_of_a_plain_one(cli, gpu, tmp_path, monke
         own = [f"trainer.cuda_graph={name}", "trainer.tf32=false", "proxy.warmup=2", f"run_dir={tmp_path / name}"]
         cli("train", *job, *own, check=True)
         assert (len(replayed) > 24) == (name == "true" and gpu == "cuda")
+    assert column(tmp_path / "true", "train/loss") == pytest.approx(column(tmp_path / "false", "train/loss"), rel=0.02)
+
+
+@pytest.mark.parametrize("codec", ["lite", "standard"])  # benchmarks/gpu.py compiles bmshj, with Triton
+def test_a_compiled_step_is_replayed_as_a_cuda_graph(cli, gpu, tmp_path, codec):
+    job = [*TINY_CODECS[codec], *QUICK, "metric=mse", "steps=6", "log_every=1"]
+    counters.clear()
+    with torch.compiler.set_stance(force_backend="cudagraphs" if gpu == "cuda" else "aot_eager"):
+        for name in ("false", "true"):
+            cli("train", *job, f"compile={name}", f"run_dir={tmp_path / name}", check=True)
+    assert not counters["graph_break"] and not counters["inductor"]["cudagraph_skips"]
     assert column(tmp_path / "true", "train/loss") == pytest.approx(column(tmp_path / "false", "train/loss"), rel=0.02)
