@@ -26,8 +26,9 @@ hydra:
     subdir: ${hydra:runtime.choices.experiment/paper-small}-${lmbda}
   sweeper:
     params:
-      lmbda: 0.05,0.01,0.0022,0.0006
       experiment/paper-small: >-
-        bls-ancestor, bls-mse, bls-ssim, bls-msssim, bls-vmaf, bls-ssim-paper, bls-msssim-paper, bls-vmaf-paper,
+        bmshj-ancestor, bls-ancestor,
+        bls-mse, bls-ssim, bls-msssim, bls-vmaf, bls-ssim-paper, bls-msssim-paper, bls-vmaf-paper,
         bls-ssim-direct, bls-ssim-alone,
-        bmshj-ancestor, bmshj-mse, bmshj-vmaf, bmshj-vmaf-paper
+        bmshj-mse, bmshj-vmaf, bmshj-vmaf-paper
+      lmbda: 0.05,0.01,0.0022,0.0006

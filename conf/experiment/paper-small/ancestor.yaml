@@ -5,7 +5,7 @@ init: "${pick:${lmbda},{\
   0.01: ${run_dir}/${hydra:runtime.choices.codec}-ancestor-0.05, \
   0.0022: ${run_dir}/${hydra:runtime.choices.codec}-ancestor-0.01, \
   0.0006: ${run_dir}/${hydra:runtime.choices.codec}-ancestor-0.0022},null}"
-steps: '${pick:${lmbda},{0.05: 12000},2000}'
+steps: '${pick:${lmbda},{0.05: 18000},3000}'
 seed: '${pick:${lmbda},{0.01: 2, 0.0022: 3, 0.0006: 4},0}'  # so that no link of the chain repeats another's batches
 optimizer:  # the default rate suits 500 steps, and is too noisy for a longer run
   lr: '${pick:${lmbda},{0.05: 8e-3},5e-3}'
