@@ -1,13 +1,16 @@
 """Lightning's and Hydra's habits."""
 
+import gc
 import json
 import logging
+import weakref
 
 import pytest
 import yaml
 from support import checkpoint, column, rows
 
 from proxiqa import load_model
+from proxiqa.training.config.assembly import assemble
 
 
 def record(cli, folder):
@@ -66,6 +69,22 @@ def test_optuna_minimises_the_validation_loss(train, tmp_path):
     train("-m", *sweeper, "metric=mse", "steps=2", "optimizer.lr=interval(1e-4,1e-2)")
     best = yaml.safe_load((tmp_path / "run/optimization_results.yaml").read_text())["best_value"]
     assert best == min(column(tmp_path / f"run/{number}", "val/loss")[-1] for number in range(3))
+
+
+def test_a_sweep_frees_each_jobs_codec_and_pictures_before_the_next(train, monkeypatch, request):
+    parts, alive = [], []
+
+    def watched(job):
+        alive.append(sum(part() is not None for part in parts))
+        module, data = assemble(job)
+        parts.extend(map(weakref.ref, (module.codec, data)))
+        return module, data
+
+    monkeypatch.setattr("proxiqa.training.run.assemble", watched)
+    request.addfinalizer(gc.enable)
+    gc.disable()  # or the test could pass by luck
+    train("-m", "metric=mse", "steps=1", "seed=1,2")
+    assert alive == [0, 0]
 
 
 @pytest.mark.slow

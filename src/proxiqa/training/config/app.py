@@ -1,5 +1,6 @@
 """Training as a Hydra application: one job, or a sweep of them under any launcher and sweeper."""
 
+import gc
 import math
 import os
 import re
@@ -69,6 +70,9 @@ def train(config: DictConfig) -> float:
         if folder:
             write_text(folder / _FAILURE, f"{error}\n")
         return math.inf
+    finally:
+        if folder:
+            gc.collect()  # Lightning's objects form cycles, which would hold this job's memory through the next ones
     return next((row["val/loss"] for row in reversed(job.folder.read_metrics()) if "val/loss" in row), math.inf)
 
 
