@@ -73,3 +73,11 @@ def test_a_sweep_over_the_share_ends_with_gain_against_cost(train, tmp_path):
     costs = [float(line.split()[-2]) for line in said.splitlines() if line.startswith("lite for ssim")]
     assert len(costs) == 2 and min(costs) > 0  # two steps at that rate can only harm a trained model
     assert "trade_off.png" in said and (tmp_path / "run/evaluation/trade_off.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_each_codec_pays_against_its_own_run_for_mse(train):
+    sweep = ["-m", "codec=lite,standard", "metric=ssim", "proxy=direct", "share=0,0.5", "steps=1", "optimizer.lr=1e-9"]
+    said = train(*sweep, "report=true", codec=None).out.partition("at equal rate, against")[2]
+    costs = [float(line.split()[-2]) for line in said.splitlines() if line.startswith(("lite for", "standard for"))]
+    assert costs == pytest.approx([0, 0], abs=0.02)  # neither codec has moved

@@ -72,11 +72,13 @@ def _by_steps(firsts: dict[str, Run]) -> dict[tuple[str, str], dict[int, str]]:
 def _trade_off(
     results: Results, firsts: dict[str, Run], for_mse: str | None, path: Path
 ) -> tuple[list[str], list[list[str]]]:
-    is_curve = any(coder.name == for_mse and len(coder.settings) > 1 for coder in results.coders)
-    baseline = for_mse if for_mse and is_curve else results.baseline
-    weighted = [
-        Weighted(name, without_weighting(name), run.weighting, run.metric)
-        for name, run in firsts.items()
-        if not run.for_mse
-    ]
-    return plot_trade_off(results, weighted, baseline, for_mse or baseline, path)
+    """Each curve is against its own codec for MSE, or else against ``for_mse``."""
+    own = {run.codec: name for name, run in reversed(firsts.items()) if run.for_mse}
+    curves = {coder.name for coder in results.coders if len(coder.settings) > 1}
+    weighted = []
+    for name, run in firsts.items():
+        if not run.for_mse:
+            origin = own.get(run.codec) or for_mse or results.baseline
+            baseline = origin if origin in curves else results.baseline
+            weighted.append(Weighted(name, without_weighting(name), run.weighting, run.metric, origin, baseline))
+    return plot_trade_off(results, weighted, path)

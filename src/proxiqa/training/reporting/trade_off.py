@@ -23,6 +23,9 @@ class Weighted(NamedTuple):
     family: str
     label: str
     metric: Metric
+    #: What it is compared with, and the curve by way of which that is done: the same, unless that is a single point.
+    origin: str
+    baseline: str
 
 
 def difference(results: Results, baseline: str, codec: str, metric: str) -> float:
@@ -37,29 +40,29 @@ def difference(results: Results, baseline: str, codec: str, metric: str) -> floa
     return float(np.ma.filled(np.ma.array(means, dtype=float).mean(), math.nan)) if means else math.nan
 
 
-def plot_trade_off(
-    results: Results, curves: Sequence[Weighted], baseline: str, origin: str, path: Path
-) -> tuple[list[str], list[list[str]]]:
-    """Against ``origin``, by way of the curve ``baseline`` if that is a single point. Returns its table."""
+def plot_trade_off(results: Results, curves: Sequence[Weighted], path: Path) -> tuple[list[str], list[list[str]]]:
+    """Returns its table."""
 
-    def gain(codec: str, metric: str) -> float:
-        shift = 0 if origin == baseline else difference(results, baseline, origin, metric)
-        return difference(results, baseline, codec, metric) - shift
+    def gain(curve: Weighted, metric: str) -> float:
+        shift = 0 if curve.origin == curve.baseline else difference(results, curve.baseline, curve.origin, metric)
+        return difference(results, curve.baseline, curve.name, metric) - shift
 
+    origin = " or ".join(dict.fromkeys(curve.origin for curve in curves))
     metrics = list(dict.fromkeys(curve.metric.name for curve in curves))
     figure, rows = Figure(figsize=(6 * len(metrics), 4.2), layout="constrained"), []
     families = defaultdict(list)
     for curve in curves:
-        cost, gained = -gain(curve.name, "psnr"), gain(curve.name, curve.metric.name)
+        cost, gained = -gain(curve, "psnr"), gain(curve, curve.metric.name)
         families[curve.metric.name, curve.family].append((cost, gained, curve.label))
         rows.append([curve.name, f"{cost:+.2f}", f"{gained:+.4g}"])
     for axes, metric in zip(figure.subplots(1, len(metrics), squeeze=False)[0], metrics):
         own = {family: sorted(points) for (name, family), points in families.items() if name == metric}
         for number, (family, points) in enumerate(own.items()):
             costs, gains, _ = zip(*points)
-            axes.plot(costs, gains, "o-", color=PALETTE[number % len(PALETTE)], label=literal(family))
+            colour, offset = PALETTE[number % len(PALETTE)], (5, 5 if number % 2 else -11)
+            axes.plot(costs, gains, "o-", color=colour, label=literal(family))
             for cost, gained, label in points:
-                axes.annotate(label, (cost, gained), (5, -11), textcoords="offset points", fontsize=8)
+                axes.annotate(label, (cost, gained), offset, textcoords="offset points", fontsize=8, color=colour)
         axes.plot(0, 0, "ks", label=literal(origin))
         axes.set(xlabel="PSNR lost at equal rate (dB)", ylabel=f"change in {literal(metric)} at equal rate")
         axes.margins(0.25, 0.15)
