@@ -3,6 +3,7 @@
 import os
 import signal
 from pathlib import Path
+from unittest import mock
 
 import lightning
 import psutil
@@ -60,14 +61,23 @@ class Doomed(PaperProxy):
 
 
 class Spy(lightning.Callback):
-    """Makes every rank record its final weights and its last batch in a folder."""
+    """Makes every rank record its final weights, its last batch and its last step's broadcasts in a folder."""
 
     def __init__(self, folder):
         self.folder = folder
 
+    def on_train_start(self, *_):
+        self.patch = mock.patch("torch.distributed.broadcast", wraps=torch.distributed.broadcast)
+        self.broadcast = self.patch.start()
+
+    def on_train_end(self, *_):
+        self.patch.stop()
+
     def on_train_batch_end(self, trainer, module, outputs, batch, *_):
         module.log("spy/step", float(trainer.global_step), batch_size=1)
         state = {"weights": dict(module.named_parameters()), "batch": batch.images, "ranks": trainer.world_size}
+        state["broadcasts"] = self.broadcast.call_count
+        self.broadcast.reset_mock()
         torch.save(state, Path(self.folder, f"{module.settings.lmbda}-{module.global_rank}.pt"))
 
 

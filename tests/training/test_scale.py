@@ -32,6 +32,7 @@ def free_port():
 def check_ranks(folder, lmbda):
     first, second = (torch.load(folder / f"{lmbda}-{rank}.pt", weights_only=True) for rank in range(2))
     assert first["ranks"] == 2 and not torch.equal(first["batch"], second["batch"])
+    assert first["broadcasts"] == 0  # to read one, the host would wait for its GPU
     assert {name.partition(".")[0] for name in first["weights"]} == {"codec", "loss"}
     assert all(torch.equal(weight, second["weights"][name]) for name, weight in first["weights"].items())
 

@@ -39,8 +39,10 @@ class Termination(lightning.Callback):
             for number, handler in usual.items():
                 signal.signal(number, handler or signal.SIG_DFL)
 
-    def on_train_start(self, *_: Any) -> None:
+    def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
         self._listen()  # Lightning's handler would stop each rank at a step of its own, and leave no checkpoint
+        # Under DDP, Lightning would still broadcast that handler's flag before each step, and wait to read it.
+        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
 
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
         self._stepping = True
